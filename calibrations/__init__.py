@@ -1,0 +1,1 @@
+"""What a volt does at the ion. SI floats and NumPy arrays throughout."""

@@ -1,0 +1,75 @@
+"""The potential that each electrode and the RF drive make at the ion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrations.errors import CalibrationError
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Ion:
+    """A species, with its mass in kg and its charge in C."""
+
+    name: str
+    mass: float
+    charge: float
+
+    @property
+    def charge_to_mass(self) -> float:
+        return self.charge / self.mass
+
+
+@dataclass(frozen=True, eq=False)
+class RfDrive:
+    """The RF drive at `frequency` (Hz).
+
+    Its strength is either `amplitude` (V, zero to peak) with `curvature` (3, 3) per volt in 1/m², or the
+    Mathieu matrix `q` (3, 3). `q` holds for `ion` if that is given, and otherwise for whichever ion is used.
+    """
+
+    frequency: float
+    amplitude: float | None = None
+    curvature: Array | None = None
+    q: Array | None = None
+    ion: Ion | None = None
+
+    @property
+    def angular_frequency(self) -> float:
+        return 2 * np.pi * self.frequency
+
+    def stiffness(self, ion: Ion) -> Array:
+        """The matrix (3, 3), in rad²/s², that multiplies cos(Ωt + φ) in the equation of motion."""
+        if self.q is not None:
+            species = ion.charge_to_mass / self.ion.charge_to_mass if self.ion else 1.0
+            return species * self.q * self.angular_frequency**2 / 2
+        if self.amplitude is None or self.curvature is None:
+            raise CalibrationError("The RF drive has no strength. Give `amplitude` with `curvature`, or `q`.")
+        return ion.charge_to_mass * self.amplitude * self.curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What one volt on each electrode makes at the ion, which sits at the RF null.
+
+    `gradient` (electrodes, 3) is in 1/m and `curvature` (electrodes, 3, 3) in 1/m². The stray terms, in V/m
+    and V/m², are there with all electrodes at 0 V. `valid_radius` (m) is how far from the null all this holds.
+
+    A calibration made from volts per multipole knows only what its own patterns do: `span` (electrodes,
+    patterns) holds those, and `unknown` names the terms that it says nothing about.
+    """
+
+    electrodes: tuple[str, ...]
+    gradient: Array
+    curvature: Array
+    rf: RfDrive | None = None
+    stray_gradient: Array = field(default_factory=lambda: np.zeros(3))
+    stray_curvature: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    valid_radius: float | None = None
+    span: Array | None = None
+    unknown: tuple[str, ...] = ()

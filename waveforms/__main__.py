@@ -1,0 +1,3 @@
+from waveforms.cli import main
+
+main()

@@ -1,0 +1,32 @@
+"""The `trapwave` command: parsing and printing only.
+
+A command imports the numerical libraries inside its function, so that `--help` stays quick.
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+
+import typer
+
+app = typer.Typer(
+    name="trapwave",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _root() -> None:
+    """Fast trap rotations and mode swaps, from the design to the waveform generator."""
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows code page lacks λ and Ω, and a symbol must not end a run.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app()

@@ -1,0 +1,1 @@
+"""All that users type or save: quantities, YAML, tables and exports."""

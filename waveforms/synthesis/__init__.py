@@ -1,0 +1,1 @@
+"""From M(t) to DAC codes: mapping, pre-compensation, refinement, rounding and checks."""
