@@ -90,12 +90,12 @@ def _require_stable(coupling: Array, orders: NDArray[np.int64], q: float) -> Non
 
 def _band_zeros(coupling: Array, orders: NDArray[np.int64], tunes: Array) -> tuple[Array, Array]:
     """Newton's method on the three lowest bands at once, kept inside a shrinking bracket."""
-    band = np.arange(3)
+    mode, band = np.arange(3), np.arange(2, -1, -1)  # the fastest mode has the lowest band
     low, high = np.zeros(3), np.full(3, 0.5)
     for _ in range(80):
         shifted = tunes[:, None] + orders
         _, vectors = np.linalg.eigh(shifted[:, :, None] ** 2 * np.eye(len(orders)) - coupling)
-        own = vectors[band, :, band]
+        own = vectors[mode, :, band]
         slope = 2 * (shifted * own**2).sum(axis=1)
         # The Rayleigh quotient is free of the rounding error that the high harmonics leave in an eigenvalue.
         miss = (shifted**2 * own**2).sum(axis=1) - np.einsum("ki,ij,kj->k", own, coupling, own)
@@ -106,7 +106,7 @@ def _band_zeros(coupling: Array, orders: NDArray[np.int64], tunes: Array) -> tup
         newton = tunes - step
         tunes = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
     # Equal modes must come from one decomposition, or they need not be orthogonal.
-    source = band.copy()
+    source = mode.copy()
     for k in (1, 2):
         if tunes[k] - tunes[k - 1] < _SAME_FREQUENCY * tunes[k]:
             source[k] = source[k - 1]
