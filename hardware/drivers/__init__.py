@@ -1,0 +1,16 @@
+"""One model and driver for each family of generators, and the registry that finds them by name."""
+
+from hardware.drivers.model import Model, OptionKind
+from hardware.drivers.registry import get_model, model_names, register_model
+from hardware.drivers.validation import check_playlist, rig_warnings, validate_rig
+
+__all__ = [
+    "Model",
+    "OptionKind",
+    "check_playlist",
+    "get_model",
+    "model_names",
+    "register_model",
+    "rig_warnings",
+    "validate_rig",
+]

@@ -1,0 +1,1 @@
+"""The Keysight Trueform families, 33500B and 33600A."""

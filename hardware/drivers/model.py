@@ -1,0 +1,120 @@
+"""What is known about a kind of generator without talking to one."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Literal
+
+from hardware.errors import RigError, UnplayableError
+from hardware.playlist import Levels, Playlist
+from hardware.rig import Instrument, Line
+
+OptionKind = Literal["integer", "voltage", "text"]
+
+SOURCE_IMPEDANCE = 50.0
+
+
+class Model(ABC):
+    """The limits of one kind of generator. Every voltage is the one at the instrument's stated load."""
+
+    name: str
+    #: The rig keys that only this model has, and how each is read.
+    options: Mapping[str, OptionKind] = MappingProxyType({})
+
+    @abstractmethod
+    def channel_count(self, instrument: Instrument) -> int:
+        """The number of outputs."""
+
+    @abstractmethod
+    def output_range(self, instrument: Instrument) -> tuple[float, float]:
+        """The lowest and highest voltage. `levels` can cover any span between them."""
+
+    @abstractmethod
+    def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
+        """The finest levels that reach from `low` to `high`. Raises UnplayableError if there are none."""
+
+    @abstractmethod
+    def max_samples(self, instrument: Instrument) -> int:
+        """The most samples that a channel can play."""
+
+    def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
+        """Raises RigError if the instrument cannot be used as the rig describes it."""
+        for key in instrument.options:
+            if key not in self.options:
+                known = f"Its own keys are {', '.join(self.options)}." if self.options else "Remove it."
+                raise setting_error(instrument, key, f"{self.name} has no setting '{key}'. {known}")
+        count = self.channel_count(instrument)
+        for number in channel_numbers:
+            if not 1 <= number <= count:
+                raise RigError(
+                    f"There is no channel {instrument.name}.{number}: {self.name} has channels 1 to {count}.",
+                    ("instruments", instrument.name),
+                )
+
+    def check(self, instrument: Instrument, playlist: Playlist) -> None:
+        """Raises UnplayableError if the instrument cannot play its own channels of the playlist."""
+        lengths = self.played_lengths(instrument, playlist)
+        if sum(lengths) > self.max_samples(instrument):
+            raise too_long(instrument, sum(lengths), self.max_samples(instrument))
+
+    def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
+        """For each part, the samples that pass before the next trigger is heard, padding included."""
+        return tuple(len(part) for part in playlist.parts)
+
+    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+        """What the user should know about this instrument and the `lines` that it drives."""
+        return ()
+
+
+def own_channels(instrument: Instrument, playlist: Playlist) -> Playlist:
+    """The playlist with only this instrument's channels."""
+    own = [k for k, channel in enumerate(playlist.channels) if channel.instrument == instrument.name]
+    if len(own) == len(playlist.channels):
+        return playlist
+    return Playlist(
+        playlist.sample_rate,
+        tuple(playlist.channels[k] for k in own),
+        tuple(playlist.levels[k] for k in own),
+        tuple(part[:, own] for part in playlist.parts),
+        playlist.repeats,
+    )
+
+
+def divider(load: float) -> float:
+    """The share of a 50 Ω source's open-circuit voltage that reaches `load`."""
+    return 1 / (1 + SOURCE_IMPEDANCE / load)
+
+
+def round_up(value: float, resolution: float) -> float:
+    """The next multiple of `resolution`. An excess that is only floating-point noise does not count."""
+    return round(math.ceil(value / resolution - 1e-9) * resolution, 12)
+
+
+def setting_error(instrument: Instrument, key: str, message: str) -> RigError:
+    return RigError(message, ("instruments", instrument.name, key))
+
+
+def check_rate(instrument: Instrument, sample_rate: float, slowest: float, fastest: float) -> None:
+    if not slowest <= sample_rate <= fastest:
+        raise RigError(
+            f"{instrument.name} ({instrument.model}) plays {slowest / 1e6:g} to {fastest / 1e6:g} MS/s, "
+            f"not {sample_rate / 1e6:g} MS/s. Choose a sample rate in that range.",
+            ("sample_rate",),
+        )
+
+
+def out_of_range(instrument: Instrument, low: float, high: float, reach: tuple[float, float]) -> Exception:
+    return UnplayableError(
+        f"{instrument.name} ({instrument.model}) cannot span {low:.7g} V to {high:.7g} V: it reaches "
+        f"{reach[0]:.7g} V to {reach[1]:.7g} V. Use more gain on its lines, or a weaker trap."
+    )
+
+
+def too_long(instrument: Instrument, needed: int, most: int) -> Exception:
+    return UnplayableError(
+        f"{instrument.name} ({instrument.model}) holds {most:,} samples a channel, and this needs {needed:,}. "
+        "Lower the sample rate, or shorten the protocol."
+    )

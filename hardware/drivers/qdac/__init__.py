@@ -1,0 +1,1 @@
+"""The QDevil QDAC-II."""

@@ -1,0 +1,80 @@
+"""The limits of a QDAC-II playing DC lists."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from types import MappingProxyType
+
+from hardware.drivers.model import Model, out_of_range, setting_error, too_long
+from hardware.errors import RigError, UnplayableError
+from hardware.playlist import Levels, Playlist
+from hardware.rig import Instrument, Line
+
+HALF_SCALE = 2**19
+RANGES = {"LOW": 2.0, "HIGH": 10.0}
+MIN_DWELL_US = 2
+FILTER_CUTOFF = 300e3
+
+
+class Qdac2(Model):
+    name = "qdac-ii"
+    options = MappingProxyType({"trigger_input": "integer"})
+
+    def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
+        super().validate(instrument, sample_rate, channel_numbers)
+        trigger_input(instrument)
+        dwell = 1e6 / sample_rate
+        if round(dwell) < MIN_DWELL_US or not math.isclose(dwell, round(dwell), rel_tol=1e-9):
+            near = max(MIN_DWELL_US, math.floor(dwell))
+            while 10**9 % near:
+                near -= 1
+            raise RigError(
+                f"{instrument.name} ({self.name}) holds each sample for a whole number of microseconds, "
+                f"{MIN_DWELL_US} or more, not {dwell:.10g} us. Try a sample rate of {1e3 / near:.10g} kS/s.",
+                ("sample_rate",),
+            )
+
+    def channel_count(self, instrument: Instrument) -> int:
+        return 24
+
+    def output_range(self, instrument: Instrument) -> tuple[float, float]:
+        reach = RANGES["HIGH"] * (1 - 1 / HALF_SCALE)
+        return -reach, reach
+
+    def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
+        for reach in RANGES.values():
+            step = reach / HALF_SCALE
+            if 0.75 * step - reach <= low <= high <= reach - 0.75 * step:
+                return Levels(step, 0.0, 1 - HALF_SCALE, HALF_SCALE - 1)
+        raise out_of_range(instrument, low, high, self.output_range(instrument))
+
+    def max_samples(self, instrument: Instrument) -> int:
+        return 65_536
+
+    def check(self, instrument: Instrument, playlist: Playlist) -> None:
+        longest = max(len(part) for part in playlist.parts)
+        if longest > self.max_samples(instrument):
+            raise too_long(instrument, longest, self.max_samples(instrument))
+        if len(playlist.parts) > 1 and instrument.trigger != "software":
+            raise UnplayableError(
+                f"{instrument.name} ({self.name}) stores one list a channel, so external triggers cannot step "
+                f"it through {len(playlist.parts)} parts. Use `hold` in place of the waits, or set "
+                "`trigger: software` and trigger from Python, which loads each part in turn."
+            )
+
+    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+        bare = [line.electrode for line in lines if abs(line.filter.response(FILTER_CUTOFF)) > 0.75]
+        if not bare:
+            return ()
+        return (
+            f"{instrument.name}'s widest output filter cuts off near 300 kHz, and the lines of "
+            f"{', '.join(bare)} are described as faster. Add it to their `filters`.",
+        )
+
+
+def trigger_input(instrument: Instrument) -> int:
+    number = instrument.options.get("trigger_input", 1)
+    if number not in (1, 2, 3, 4):
+        raise setting_error(instrument, "trigger_input", f"`trigger_input` is 1, 2, 3 or 4, not {number}.")
+    return int(number)

@@ -1,0 +1,1 @@
+"""The Tektronix AWG5200 family."""

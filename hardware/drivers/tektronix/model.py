@@ -1,0 +1,84 @@
+"""The limits of an AWG5200."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import MappingProxyType
+
+from hardware.drivers.model import (
+    SOURCE_IMPEDANCE,
+    Model,
+    check_rate,
+    divider,
+    out_of_range,
+    round_up,
+    setting_error,
+)
+from hardware.playlist import Levels, Playlist
+from hardware.rig import Instrument, Line
+
+TOP_CODE = 32767
+MIN_SAMPLES = 2400
+# The instrument's own numbers are volts into 50 Ω.
+AMPLITUDES = {"DCHV": (0.010, 5.0), "DCHB": (0.025, 0.75)}
+MAX_OFFSET = 2.0
+RESOLUTION = 1e-3
+
+
+class Awg5200(Model):
+    options = MappingProxyType({"path": "text"})
+
+    def __init__(self, channels: int) -> None:
+        self.product = f"AWG520{channels}"
+        self.name = f"tektronix-{self.product.lower()}"
+        self._channels = channels
+
+    def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
+        super().validate(instrument, sample_rate, channel_numbers)
+        check_rate(instrument, sample_rate, 1.49e3, 2.5e9)
+        output_path(instrument)
+
+    def channel_count(self, instrument: Instrument) -> int:
+        return self._channels
+
+    def output_range(self, instrument: Instrument) -> tuple[float, float]:
+        reach = load_gain(instrument) * AMPLITUDES[output_path(instrument)][1] / 2
+        return -reach, reach
+
+    def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
+        gain = load_gain(instrument)
+        least, most = AMPLITUDES[output_path(instrument)]
+        bottom, top = low / gain, high / gain
+        if -MAX_OFFSET - most <= bottom <= top <= MAX_OFFSET + most:
+            centre = round((bottom + top) / 2 / RESOLUTION) * RESOLUTION
+            offset = min(max(centre, -MAX_OFFSET), MAX_OFFSET)
+            amplitude = max(least, round_up(2 * max(top - offset, offset - bottom), RESOLUTION))
+            if amplitude <= most:
+                return Levels(gain * amplitude / (2 * TOP_CODE), gain * offset, -TOP_CODE, TOP_CODE)
+        raise out_of_range(instrument, low, high, self.output_range(instrument))
+
+    def max_samples(self, instrument: Instrument) -> int:
+        return 16_200_000
+
+    def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
+        return tuple(max(len(part), MIN_SAMPLES) for part in playlist.parts)
+
+    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+        if instrument.load is not None:
+            return ()
+        return (
+            f"{instrument.name} has no `load`, so 50 ohm is assumed. An open circuit would get twice the "
+            "voltage. State the load before an upload.",
+        )
+
+
+def load_gain(instrument: Instrument) -> float:
+    """Volts at the load for each volt that the instrument is set to."""
+    return 2 * divider(SOURCE_IMPEDANCE if instrument.load is None else instrument.load)
+
+
+def output_path(instrument: Instrument) -> str:
+    path = str(instrument.options.get("path", "DCHV"))
+    if path.upper() not in AMPLITUDES:
+        raise setting_error(instrument, "path", f"`path` is DCHV (5 Vpp) or DCHB (0.75 Vpp), not '{path}'.")
+    return path.upper()
