@@ -58,7 +58,7 @@ class Calibration:
     """What one volt on each electrode makes at the ion, which sits at the RF null.
 
     `gradient` (electrodes, 3) is in 1/m and `curvature` (electrodes, 3, 3) in 1/m². The stray terms, in V/m
-    and V/m², are there with all electrodes at 0 V. `valid_radius` (m) is how far from the null all this holds.
+    and V/m², are there with all electrodes at 0 V. `valid_radius` (m) is how far from the null they hold.
 
     A calibration made from volts per multipole knows only what its own patterns do: `span` (electrodes,
     patterns) holds those, and `unknown` names the terms that it says nothing about.

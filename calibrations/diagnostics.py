@@ -1,0 +1,55 @@
+"""Signs that a calibration is not what its maker meant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from calibrations.calibration import Array, Calibration
+
+_LAPLACE = 0.02
+# A curvature per volt is about 1/d² for an electrode d away. Traps span about 10 µm to 10 mm, and shielding
+# makes the distance look longer. A unit mistaken by a factor of 1000 lands outside for all but the largest.
+_PLAUSIBLE_DISTANCE = (5e-6, 3e-2)
+
+
+def calibration_warnings(calibration: Calibration) -> tuple[str, ...]:
+    """Curvatures that break Laplace's equation, and sizes that suggest a wrong length unit."""
+    named = dict(zip(calibration.electrodes, calibration.curvature, strict=True))
+    strongest = float(np.linalg.norm(calibration.curvature, 2, axis=(1, 2)).max())
+    found = [_laplace(named, floor=1e-3 * strongest), _size("the strongest electrode", strongest)]
+    found.append(_laplace({"the stray potential": calibration.stray_curvature}))
+    if (rf := calibration.rf) and rf.curvature is not None:
+        found += [_laplace({"the RF": rf.curvature}), _size("the RF", float(np.linalg.norm(rf.curvature, 2)))]
+    if rf and rf.q is not None:
+        found.append(_laplace({"the RF (its q values, whose signs matter)": rf.q}))
+    return tuple(warning for warning in found if warning)
+
+
+def _laplace(curvatures: dict[str, Array], floor: float = 0.0) -> str | None:
+    """`floor` keeps the noise on a distant electrode from counting."""
+    shares = {
+        name: abs(np.trace(curvature)) / max(np.linalg.norm(curvature, 2), floor)
+        for name, curvature in curvatures.items()
+        if curvature.any()
+    }
+    broken = sorted((name for name in shares if shares[name] > _LAPLACE), key=lambda name: -shares[name])
+    if not broken:
+        return None
+    listed = ", ".join(broken[:5]) + (f" and {len(broken) - 5} more" if len(broken) > 5 else "")
+    return (
+        f"the curvature of {listed} breaks Laplace's equation: the trace should be zero, but is up to "
+        f"{shares[broken[0]]:.0%} of the largest eigenvalue. Check the signs and the convention."
+    )
+
+
+def _size(name: str, curvature: float) -> str | None:
+    if not curvature:
+        return None
+    distance = curvature**-0.5
+    if _PLAUSIBLE_DISTANCE[0] <= distance <= _PLAUSIBLE_DISTANCE[1]:
+        return None
+    shown = f"{distance * 1e6:.3g} µm" if distance < 1e-3 else f"{distance:.3g} m"
+    return (
+        f"the curvature of {name}, {curvature * 1e-6:.3g} /mm², is that of a trap about {shown} in size. "
+        "Check the length unit."
+    )
