@@ -1,0 +1,128 @@
+"""Text as people save it, and the words in which a message quotes it."""
+
+from __future__ import annotations
+
+import codecs
+import difflib
+import hashlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from waveforms.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PLAIN_SPACES = dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ") | dict.fromkeys("\ufeff\u200b", "")
+_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+
+
+def read_text(path: PathLike, limit: int) -> tuple[str, str]:
+    """The text of a file of at most `limit` bytes, with plain newlines and spaces, and its SHA-256."""
+    content = _read_bytes(Path(path), limit)
+    digest = hashlib.sha256(content).hexdigest()
+    text = _decode(content, os.fspath(path))
+    del content
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    if not text.isascii():
+        for odd, plain in _PLAIN_SPACES.items():
+            text = text.replace(odd, plain)
+    return text.removesuffix("\x1a"), digest
+
+
+def _read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder. Name a file in it.")
+        if path.stat().st_size <= limit:
+            with path.open("rb") as stream:
+                content = stream.read(limit + 1)  # a pipe states no size
+            if len(content) <= limit:
+                return content
+    except FileNotFoundError:
+        hint = suggest(path.name, _neighbours(path)) or " Check the path."
+        raise InputError(f"{path}: there is no such file.{hint}") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: the file cannot be read ({cause}).") from None
+    raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MiB for its kind.")
+
+
+def _neighbours(path: Path) -> list[str]:
+    try:
+        return [entry.name for entry in path.parent.iterdir()]
+    except OSError:
+        return []
+
+
+def _decode(content: bytes, origin: str) -> str:
+    if content.startswith(_WORKBOOKS):
+        raise InputError(f"{origin}: this is a workbook or an archive, not text. Save it as CSV or YAML.")
+    for encoding in _encodings(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise InputError(f"{origin}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _encodings(content: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return (encoding,)
+    head = content[:400]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes):
+            return (encoding,)
+    return ("utf-8", "cp1252")
+
+
+def spreadsheet_safe(name: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def from_spreadsheet(cell: str) -> str:
+    """The name that `spreadsheet_safe` made this cell of."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: short, on one line, and with no control characters."""
+    if isinstance(value, dict | list | tuple):
+        return "a set of keys" if isinstance(value, dict) else "a list"
+    text = str(value)
+    text = text if len(text) <= 60 else text[:57] + "..."
+    return "`" + "".join(c if c.isprintable() else repr(c)[1:-1] for c in text) + "`"
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The sentence " Did you mean `x`?" for the choice nearest to `word`, or nothing if none is near."""
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(word[:100].casefold(), folded, n=1, cutoff=0.65)
+    return f" Did you mean {quoted(folded[near[0]])}?" if near else ""
+
+
+def listed(names: Iterable[object]) -> str:
+    """Names for a message, cut short if there are many."""
+    words = [str(name)[:60] for name in names]
+    return ", ".join(words[:16]) + (f" and {len(words) - 16} more" if len(words) > 16 else "")
+
+
+def offer(word: str, choices: Iterable[str]) -> str:
+    """The near choice if there is one, and otherwise all of them."""
+    names = list(choices)
+    return suggest(word, names) or f" Choose from: {listed(names)}."

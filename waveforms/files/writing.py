@@ -1,0 +1,153 @@
+"""Writing files so that a reader finds the old content or the new, and never a part of either."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from waveforms.errors import InputError
+from waveforms.files.text import PathLike, spreadsheet_safe
+
+_CELLS_AT_ONCE = 16_384
+
+
+@contextmanager
+def atomic_write(path: PathLike, *, binary: bool = False) -> Iterator[IO[Any]]:
+    """An open file, UTF-8 unless `binary`, that takes the place of `path` only if the block ends normally."""
+    options: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
+    with _explaining_failure(path):
+        if Path(path).exists() and not Path(path).is_file():
+            # A pipe or a device must not be replaced, and a folder fails here with the right message.
+            with Path(path).open(**options) as stream:
+                yield stream
+            return
+        target = Path(path).resolve()
+        draft = target.with_name(_scratch_name())
+        with _existing_folder(target.parent):
+            try:
+                with draft.open(**options) as stream:
+                    yield stream
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_directory(folder: PathLike, *, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """An empty folder whose files all move into `folder` if the block ends normally, and otherwise none.
+
+    Files of `folder` that are named in `stale` go at the same moment, so that no old output outlives its set.
+    """
+    target = Path(folder)
+    scratch = target / _scratch_name()
+    with _explaining_failure(folder), _existing_folder(target):
+        try:
+            (scratch / "new").mkdir(parents=True)
+            yield scratch / "new"
+            _exchange(scratch / "new", target, stale)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _exchange(staged: Path, folder: Path, stale: Iterable[str]) -> None:
+    """Move the old files aside and the new ones in, and undo both if either fails."""
+    new = sorted(entry.name for entry in staged.iterdir())
+    for name in new:
+        if (folder / name).is_dir():
+            raise InputError(
+                f"{folder / name}: a folder is in the way of this file. Move it, or write elsewhere."
+            )
+    aside = folder / _scratch_name()
+    old = [name for name in dict.fromkeys([*new, *stale]) if (folder / name).is_file()]
+    moves = [(folder / name, aside / name) for name in old] + [(staged / name, folder / name) for name in new]
+    aside.mkdir()
+    try:
+        for source, destination in moves:
+            source.replace(destination)
+    except BaseException:
+        for source, destination in reversed(moves):
+            if not source.exists():
+                destination.replace(source)
+        aside.rmdir()
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def _scratch_name() -> str:
+    return f".trapwave-{os.urandom(6).hex()}"
+
+
+@contextmanager
+def _existing_folder(folder: Path) -> Iterator[None]:
+    """Make the folder if need be, and take it away again if the block fails."""
+    missing = [place for place in (folder, *folder.parents) if not place.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for place in missing:
+            with suppress(OSError):
+                place.rmdir()
+        raise
+
+
+@contextmanager
+def _explaining_failure(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "a file is in the way of a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"{os.fspath(path)}: cannot write here ({cause or error}). "
+            "Choose another place, or close the program that has it open."
+        ) from None
+
+
+def write_csv(path: PathLike, header: Sequence[str], columns: np.ndarray | Sequence[Any]) -> None:
+    """Write one header row and then the values, with the fewest digits that read back exactly.
+
+    `columns` is an array (rows, columns), or a sequence of columns and of such arrays, side by side.
+    Integers stay integers, text is made safe for spreadsheets, and None leaves its cell empty.
+    """
+    blocks = [_as_block(part) for part in ([columns] if isinstance(columns, np.ndarray) else columns)]
+    if sum(block.shape[1] for block in blocks) != len(header) or len({len(block) for block in blocks}) != 1:
+        raise ValueError(f"{len(header)} names do not fit columns of the shapes {[b.shape for b in blocks]}")
+    numeric = all(block.dtype.kind in "iuf" for block in blocks)
+    common = float if all(block.dtype.kind == "f" for block in blocks) else object
+    stride = max(1, _CELLS_AT_ONCE // len(header))
+    with atomic_write(path, binary=True) as stream:
+        stream.write(_text_rows([header]))
+        for start in range(0, len(blocks[0]), stride):
+            rows = np.hstack([block[start : start + stride] for block in blocks], dtype=common).tolist()
+            stream.write(_numeric_rows(rows) if numeric else _text_rows(rows))
+
+
+def _as_block(part: Any) -> np.ndarray:
+    block = part if isinstance(part, np.ndarray) else np.array(part, dtype=object)
+    return block[:, None] if block.ndim == 1 else block
+
+
+def _numeric_rows(rows: list[list[float]]) -> bytes:
+    # pydantic's JSON writer finds the shortest exact digits many times faster than repr does.
+    return to_json(rows)[2:-2].replace(b"],[", b"\n") + b"\n"
+
+
+def _text_rows(rows: Iterable[Sequence[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return text.getvalue().encode()
