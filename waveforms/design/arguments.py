@@ -1,0 +1,52 @@
+"""The range of each design parameter."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+
+from waveforms.errors import InputError
+
+Pair = tuple[float, float]
+
+FREQUENCY_RANGE = (1e-3, 1e3)
+MIN_DURATION = 1e-3
+MAX_PHASE = 5e6
+MAX_SMOOTHNESS = 8
+MAX_ROOT = 100
+
+
+def require_between(name: str, value: float, low: float, high: float) -> float:
+    if not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"The {name} must be a number from {low:g} to {high:g}, not {value}.")
+    return float(value)
+
+
+def require_count(name: str, value: int, low: int, high: int) -> int:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"The {name} must be a whole number from {low} to {high}, not {value}.")
+    return int(value)
+
+
+def require_angle(angle: float) -> float:
+    return require_between("angle in radians", angle, -200 * math.pi, 200 * math.pi)
+
+
+def require_frequencies(ratio: float, final_frequencies: Pair | None) -> tuple[Pair, Pair]:
+    """The frequencies at the start and at the end."""
+    start = (1.0, require_between("ratio w2/w1", ratio, *FREQUENCY_RANGE))
+    if final_frequencies is None:
+        return start, start
+    try:
+        first, second = final_frequencies
+    except (TypeError, ValueError):
+        raise InputError(f"The final frequencies must be two numbers, not {final_frequencies}.") from None
+    first, second = (require_between("final frequency / w1", f, *FREQUENCY_RANGE) for f in (first, second))
+    # A trip through other units must not break the symmetry of equal ends.
+    if math.isclose(first, start[0], rel_tol=1e-12) and math.isclose(second, start[1], rel_tol=1e-12):
+        return start, start
+    return start, (first, second)
+
+
+def require_duration(duration: float, *frequencies: float) -> float:
+    return require_between("duration in units of 1/w1", duration, MIN_DURATION, MAX_PHASE / max(frequencies))
