@@ -1,0 +1,322 @@
+"""The channels of a Tektronix AWG5200."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from hardware.simulator import scpi
+from hardware.simulator.awg5200_memory import INPUTS, MIN_LENGTH, Awg5200Memory, Row
+from hardware.simulator.dialect import Setting, command
+from hardware.simulator.record import Trace
+from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.sequencer import Segment, Sequencer, Step
+from hardware.simulator.unit import VARYING, ErrorListing, Output, divider
+
+_LEVEL = "[SOURce@]:VOLTage[:LEVel][:IMMediate]"
+_INPUT_OF = {"EXT1": "ATR", "BUS": "ATR", "EXT2": "BTR"}
+_LEVEL_DECIMALS = 3
+_MIN_RATE = 1490.0
+
+
+class Asset(NamedTuple):
+    kind: str
+    name: str
+    track: int = 1
+
+
+def _input_commands(mnemonic: str, setting: Setting) -> tuple[object, ...]:
+    """The command and the query for a setting that each trigger input has."""
+
+    def key(source: Argument) -> str:
+        return setting.name + scpi.as_choice(source, "ATRigger|BTRigger")
+
+    @command(f"TRIGger:{mnemonic}")
+    def write(unit: Awg5200, value: Argument, source: Argument = "ATR") -> None:
+        unit.store(key(source), setting.parse(value))
+
+    @command(f"TRIGger:{mnemonic}?")
+    def read(unit: Awg5200, source: Argument = "ATR") -> Any:
+        return setting.default if (value := unit.get(key(source))) is None else value
+
+    return write, read
+
+
+class Awg5200(Awg5200Memory, ErrorListing):
+    TRIGGER_INPUTS = 2
+    READINGS: ClassVar = {
+        "name_reuse": ("keep", "refuse", "replace"),
+        "zero_level": ("ground", "offset"),
+        "live_changes": ("glitch", "quiet"),
+    }
+    SETTINGS = (
+        *Awg5200Memory.SETTINGS,
+        Setting("on", "OUTPut@[:STATe]", False),
+        Setting("all_off", "OUTPut:OFF", False),
+        Setting("path", "OUTPut@:PATH", "DCHB", "DCHB|DCHV|ACDirect|ACAMplified"),
+        Setting("waiting", "OUTPut@:WVALue[:ANALog][:STATe]", "ZERO", "FIRSt|ZERO"),
+        Setting("stopped", "OUTPut@:SVALue[:ANALog][:STATe]", "ZERO", "OFF|ZERO"),
+        Setting("amplitude", _LEVEL + "[:AMPLitude]", 0.5, (0.01, 5.0)),
+        Setting("offset", _LEVEL + ":OFFSet", 0.0, (-2.0, 2.0)),
+        Setting("bits", "[SOURce@]:DAC:RESolution", 16, (12, 16)),
+        Setting("dac_mode", "[SOURce@]:DMODe", "NRZ", "NRZ|MIX|RZ"),
+        Setting("run_mode", "[SOURce@]:RMODe", "CONT", "CONTinuous|TRIGgered|TCONtinuous|GATed"),
+        Setting("input", "[SOURce@]:TINPut", "ATR", INPUTS),
+        Setting("skew", "[SOURce@]:SKEW", 0.0, (-2e-9, 2e-9)),
+        Setting("coupled", "[SOURce]:RCCouple", False),
+        Setting("doubled", "[SOURce@]:DDR", False),
+        Setting("level_coupling", "INSTrument:COUPle:SOURce", "NONE", "NONE|ALL|PAIR"),
+        Setting("mode", "INSTrument:MODE", "AWG", "AWG|FGEN"),
+        Setting("clock", "CLOCk:SOURce", "INT", "INTernal|EFIXed|EVARiable|EXTernal"),
+        Setting("clock_out", "CLOCk:OUTPut[:STATe]", False),
+        Setting("jitter_reduction", "CLOCk:JITTer", False),
+        Setting("reference", "CLOCk:EREFerence:FREQuency", 35e6, (35e6, 250e6)),
+        Setting("synchronized", "SYNChronize:ENABle", False),
+        Setting("role", "SYNChronize:TYPE", "MAST", "MASTer|SLAVe"),
+        Setting("trigger_source", "TRIGger:SOURce", "EXT", "EXTernal|INTernal"),
+        Setting("interval", "TRIGger:INTerval", 1e-3, (1e-6, 10.0)),
+        Setting("recommended", "AWGControl:ARSettings", False),
+        Setting("dialog", "SYSTem:ERRor:DIALog", True),
+    )
+
+    def power_on(self) -> None:
+        self.waveforms.clear()
+        self.sequences.clear()
+        self._assets: dict[int, Asset] = {}
+        self._playing: dict[int, Sequencer] = {}
+        self._rate = self.build.max_rate
+
+    def output(self, channel: int) -> Output:
+        if not self.get("on", channel) or self.get("all_off"):
+            return self.open_circuit()
+        if self.get("mode") != "AWG" or self.get("level_coupling") != "NONE":
+            return VARYING
+        sequencer = self._playing.get(channel)
+        if sequencer is None:
+            return self.open_circuit() if self.get("stopped", channel) == "OFF" else self._zero(channel)
+        phase = sequencer.rest.phase
+        if phase == "ended" or (phase == "waiting" and self.get("waiting", channel) == "ZERO"):
+            return VARYING if sequencer.awaited == "ITR" else self._zero(channel)
+        level = self._volts(channel, sequencer.level())
+        return VARYING if math.isnan(level) else Output("held", level)
+
+    def fire(self, channel: int, trigger: str) -> Trace | None:
+        sequencer = self._playing.get(channel)
+        if sequencer is None or sequencer.awaited != _INPUT_OF[trigger]:
+            return None
+        asset = self._assets[channel]
+        at_once = asset.kind == "SEQ" and self.sequences[asset.name].jump_timing == "IMM"
+        lag = 0.0 if at_once else sequencer.lag / self._rate
+        sequencer.advance()
+        samples = self._played(channel)
+        sequencer.race("ITR")
+        return Trace(math.nan, samples, math.nan, self._rate, lag=lag, delay=self.get("skew", channel))
+
+    def awaits(self, channel: int, trigger: str) -> bool:
+        sequencer = self._playing.get(channel)
+        if sequencer is None or sequencer.awaited != _INPUT_OF[trigger]:
+            return False
+        return any(self._volts(channel, x) != self.outputs[channel].level for x in sequencer.extremes)
+
+    def _scale(self, channel: int) -> tuple[float, float]:
+        """The volts at the load for a sample of 0, and for each unit of full scale."""
+        if self.get("path", channel).startswith("AC") or self.get("dac_mode", channel) != "NRZ":
+            return math.nan, math.nan
+        gain = 2 * divider(self.build.load)
+        return gain * self.get("offset", channel), gain * self.get("amplitude", channel) / 2
+
+    def _volts(self, channel: int, samples: Any) -> Any:
+        offset, peak = self._scale(channel)
+        return offset + peak * samples
+
+    def _played(self, channel: int) -> Array:
+        return self._playing[channel].volts(lambda x: self._volts(channel, x), self._scale(channel))
+
+    def _zero(self, channel: int) -> Output:
+        level = self._volts(channel, 0.0) if self.readings["zero_level"] == "offset" else 0.0
+        return VARYING if math.isnan(level) else Output("held", level)
+
+    def _amplitude_range(self, channel: int) -> tuple[float, float]:
+        if self.get("path", channel) == "DCHV":
+            return 0.01, 5.0
+        return 0.025, 1.5 if "DC" in self.build.options else 0.75
+
+    def change(self, name: str, value: Any, *numbers: int) -> None:
+        if name in ("amplitude", "offset"):
+            value = round(value, _LEVEL_DECIMALS)
+        if name == "amplitude":
+            scpi.as_number(str(value), *self._amplitude_range(*numbers))
+        if name == "path" and value != "DCHB" and value[:2].replace("DC", "HV") not in self.build.options:
+            raise ScpiError(-241, "this path is not installed")
+        if value == self.get(name, *numbers):
+            return
+        self.store(name, value, *numbers)
+        if name == "path":
+            low, high = self._amplitude_range(*numbers)
+            self.store("amplitude", min(max(self.get("amplitude", *numbers), low), high), *numbers)
+        if self.get("coupled") and name in ("coupled", "run_mode", "input"):
+            for key in ("run_mode", "input"):
+                for channel in self.channels:
+                    self.store(key, self.get(key, *(numbers or (1,))), channel)
+        if name in ("amplitude", "offset", "path"):
+            self.disturb(*numbers)
+        if name in ("path", "bits", "run_mode", "input", "mode", "clock", "synchronized"):
+            self._stop()
+
+    def touch(self, kind: str, name: str, *, deleted: bool = False) -> None:
+        self.disturb(*self._playing)
+        for channel, asset in list(self._assets.items()):
+            used = asset[:2] == (kind, name)
+            if (asset.kind, kind) == ("SEQ", "WAV"):
+                used = any(row.waveforms.get(asset.track) == name for row in self.sequences[asset.name].rows)
+            if used:
+                self._stop()
+            if used and deleted:
+                del self._assets[channel]
+                self.store("on", False, channel)
+
+    def _steps(self, channel: int, asset: Asset) -> list[Step]:
+        top = 2 ** (self.get("bits", channel) - 1) - 1
+        rows = self._rows(channel, asset)
+        segments = {}
+        for name in {row.waveforms.get(asset.track, "") for row in rows}:
+            if len(self.waveforms.get(name, ())) < MIN_LENGTH:
+                raise ScpiError(-221, f"a waveform is missing, or has fewer than {MIN_LENGTH} points")
+            segments[name] = Segment(np.rint(self.waveforms[name].astype(float) * top) / top)
+
+        def target(word: str, index: int) -> int:
+            named = {"NEXT": index + 1, "FIRS": 0, "LAST": len(rows) - 1, "END": len(rows)}
+            return named[word] if word in named else int(word) - 1
+
+        return [
+            Step(
+                segments[row.waveforms[asset.track]],
+                then=target(row.goto, index),
+                repeats=row.repeats,
+                wait=None if row.wait == "OFF" else row.wait,
+                jump=None if row.jump_input == "OFF" else row.jump_input,
+                jump_to=target(row.jump, index),
+            )
+            for index, row in enumerate(rows)
+        ]
+
+    def _rows(self, channel: int, asset: Asset) -> list[Row]:
+        """A lone waveform plays like a sequence of one step."""
+        if asset.kind == "SEQ":
+            return self.sequences[asset.name].rows
+        mode = self.get("run_mode", channel)
+        wait = "OFF" if mode == "CONT" else self.get("input", channel)
+        return [Row({1: asset.name}, wait, math.inf if mode in ("CONT", "TCON") else 1, "FIRS")]
+
+    @command("AWGControl:RUN[:IMMediate]")
+    def _run(self) -> None:
+        if not self._assets:
+            raise ScpiError(-221, "nothing is assigned to a channel")
+        if self._playing:
+            return
+        self._playing = {ch: Sequencer(self._steps(ch, asset)) for ch, asset in self._assets.items()}
+        for channel in self._playing:
+            self._note_untriggered(channel)
+
+    def _note_untriggered(self, channel: int) -> None:
+        self.note_played(channel, self._played(channel))
+        if self._playing[channel].race("ITR"):
+            self.note_played(channel, self._played(channel))
+
+    @command("[SOURce@]:JUMP:FORCe")
+    def _force_jump(self, channel: int, target: Argument) -> None:
+        if channel not in self._playing or self._assets[channel].kind != "SEQ":
+            raise ScpiError(-221, "no sequence is playing")
+        sequencer = self._playing[channel]
+        length = len(sequencer.steps)
+        places = {"FIRS": 0, "CURR": sequencer.rest.place, "LAST": length - 1, "END": length}
+        word = scpi.keyword(target, "FIRSt|CURRent|LAST|END")
+        sequencer.force(places[word] if word else scpi.as_integer(target, 1, length) - 1)
+        self._note_untriggered(channel)
+
+    @command("AWGControl:STOP[:IMMediate]")
+    def _stop(self) -> None:
+        self._playing = {}
+
+    @command("AWGControl:RSTate?")
+    def _run_state(self) -> int:
+        if not self._playing:
+            return 0
+        return 1 if any(sequencer.rest.phase == "waiting" for sequencer in self._playing.values()) else 2
+
+    @command("[SOURce@]:SCSTep?")
+    def _current_step(self, channel: int) -> str:
+        if channel not in self._playing:
+            return '"0"'
+        rest = self._playing[channel].rest
+        return scpi.quoted("END" if rest.phase == "ended" else str(rest.place + 1))
+
+    @command("TRIGger[:IMMediate]")
+    def _force_trigger(self, source: Argument = "ATR") -> None:
+        self.trigger("EXT1" if scpi.as_choice(source, "ATRigger|BTRigger") == "ATR" else "EXT2")
+
+    def _assign(self, channel: int, asset: Asset) -> None:
+        self._steps(channel, asset)
+        self._stop()
+        self._assets[channel] = asset
+
+    @command("[SOURce@]:CASSet:WAVeform", "[SOURce@]:WAVeform")
+    def _assign_waveform(self, channel: int, name: Argument) -> None:
+        self.waveform(name)
+        self._assign(channel, Asset("WAV", scpi.as_string(name)))
+
+    @command("[SOURce@]:CASSet:SEQuence")
+    def _assign_sequence(self, channel: int, name: Argument, track: Argument) -> None:
+        number = scpi.as_integer(track, 1, self.table(name).tracks)
+        self._assign(channel, Asset("SEQ", scpi.as_string(name), number))
+
+    @command("[SOURce@]:CASSet:CLEar")
+    def _unassign(self, channel: int) -> None:
+        if self._assets.pop(channel, None):
+            self._stop()
+
+    @command("[SOURce@]:CASSet?", "[SOURce@]:WAVeform?")
+    def _asset(self, channel: int) -> str:
+        kind, name, track = self._assets.get(channel, Asset("NONE", ""))
+        return scpi.quoted(f"{name},{track}" if kind == "SEQ" else name)
+
+    @command("[SOURce@]:CASSet:TYPE?")
+    def _asset_type(self, channel: int) -> str:
+        return self._assets[channel].kind if channel in self._assets else "NONE"
+
+    @command("CLOCk:SRATe", "[SOURce]:FREQuency")
+    def _set_rate(self, rate: Argument) -> None:
+        old, self._rate = self._rate, scpi.as_number(rate, _MIN_RATE, self.build.max_rate)
+        if self._rate != old:
+            self._stop()
+
+    @command("CLOCk:SRATe?", "[SOURce]:FREQuency?")
+    def _sample_rate(self, limit: Argument = "") -> float:
+        return scpi.queried(limit, self._rate, _MIN_RATE, self.build.max_rate)
+
+    @command("*IDN?")
+    def _identity(self) -> str:
+        return f"TEKTRONIX,{self.build.product},SIMULATED,FV:6.0.0242.0"
+
+    @command("*OPT?")
+    def _options(self) -> str:
+        return ",".join(self.build.options) or "0"
+
+    @command("AWGControl:CONFigure:CNUMber?")
+    def _channel_count(self) -> int:
+        return self.build.channels
+
+    @command("SYSTem:ERRor:CODE[:NEXT]?")
+    def _next_code(self) -> int:
+        return error.code if (error := self.pop_errors(1)[0]) else 0
+
+    @command("SYSTem:ERRor:CODE:ALL?")
+    def _all_codes(self) -> str:
+        return ",".join(str(error.code if error else 0) for error in self.pop_errors())
+
+    _set_slope, _slope = _input_commands("SLOPe", Setting("slope", "", "POS", "POSitive|NEGative"))
+    _set_threshold, _threshold = _input_commands("LEVel", Setting("threshold", "", 1.4, (-5.0, 5.0)))
+    _set_impedance, _impedance = _input_commands("IMPedance", Setting("impedance", "", 50, (50, 1000)))
+    _set_timing, _timing = _input_commands("MODE", Setting("timing", "", "SYNC", "SYNChronous"))

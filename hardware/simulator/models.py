@@ -1,0 +1,58 @@
+"""The models that can be simulated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from hardware.errors import RigError
+from hardware.simulator.awg5200 import Awg5200
+from hardware.simulator.faults import Schedule
+from hardware.simulator.qdac import Qdac
+from hardware.simulator.trueform import Trueform
+from hardware.simulator.unit import Build, Unit
+
+_CATALOGUE: dict[str, tuple[type[Unit], Build]] = {
+    **{
+        f"tektronix-awg520{n}": (Awg5200, Build(f"AWG520{n}", n, 2.5e9, 1 << 26, ("25", "DC", "HV", "SEQ")))
+        for n in (2, 4, 8)
+    },
+    **{
+        f"keysight-{product.lower()}": (Trueform, Build(product, int(product[4]), rate, memory))
+        for product, rate, memory in [
+            ("33511B", 160e6, 1 << 20),
+            ("33512B", 160e6, 1 << 20),
+            ("33521B", 250e6, 1 << 20),
+            ("33522B", 250e6, 1 << 20),
+            ("33611A", 660e6, 1 << 22),
+            ("33612A", 660e6, 1 << 22),
+            ("33621A", 1e9, 1 << 22),
+            ("33622A", 1e9, 1 << 22),
+        ]
+    },
+    "qdac-ii": (Qdac, Build("QDAC-II", 24, 1e6, 1 << 16)),
+}
+
+MODELS = tuple(_CATALOGUE)
+
+
+def build_unit(
+    model: str,
+    faults: Schedule,
+    load: float,
+    readings: Mapping[str, str],
+    options: Iterable[str] | None,
+    memory: int | None,
+) -> Unit:
+    if model.lower() not in _CATALOGUE:
+        raise RigError(f"There is no simulator for {model!r}. Choose from {', '.join(MODELS)}.", ("model",))
+    if not load > 0:
+        raise RigError(f"The load must be above 0 Ω, not {load:g} Ω. An open circuit is inf.", ("load",))
+    family, build = _CATALOGUE[model.lower()]
+    for name, choice in readings.items():
+        if choice not in family.READINGS.get(name, ()):
+            known = "; ".join(f"{key}={'|'.join(choices)}" for key, choices in family.READINGS.items())
+            raise RigError(f"{model} has no reading {name}={choice}. It has {known}.", ("readings",))
+    fitted = build.options if options is None else tuple(options)
+    size = build.memory if memory is None else memory
+    return family(replace(build, load=load, readings=readings, options=fitted, memory=size), faults)
