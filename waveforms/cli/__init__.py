@@ -10,6 +10,8 @@ import sys
 
 import typer
 
+from waveforms.cli.paper import paper
+
 app = typer.Typer(
     name="trapwave",
     no_args_is_help=True,
@@ -17,6 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(paper)
 
 
 @app.callback()

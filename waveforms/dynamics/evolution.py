@@ -1,0 +1,131 @@
+"""The closed form: the invariants of a process, and through them what it does to any state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from waveforms.dynamics.fock import check_quanta
+from waveforms.dynamics.ideal import ModeMap, Trap, mode_map, propagate
+from waveforms.dynamics.process import Process, curvature_at, end_traps, fastest_rate, smooth_pieces
+from waveforms.dynamics.states import CoherentState, NumberState, ThermalState
+from waveforms.errors import InputError
+
+_TOLERANCE = 1e-11
+_POINTS_TO_FOLLOW_THE_AXES = 2049
+# The paper's S.
+_SYMPLECTIC_FORM = np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(2))
+
+
+def evolve(process: Process, *, final_axis: float | None = None) -> Evolution:
+    """What a design, or any object with `duration` and `curvature(times)`, does to the ion (ħ = m = 1).
+
+    At each end the first mode is the one whose axis is nearer to x, so that a perfect quarter turn takes
+    |n, k⟩ to |k, n⟩. `final_axis`, in radians from x, names the first mode of the last trap instead: with
+    the angle of a perfect rotation, |n, k⟩ goes to |n, k⟩.
+    """
+    return Evolution(process, *end_traps(process, final_axis))
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A process between two traps. Each method of time takes one time or an array; X = (x, y, p_x, p_y)."""
+
+    process: Process = field(repr=False)
+    initial: Trap
+    final: Trap
+
+    def number_state(self, n: int, k: int) -> NumberState:
+        """The fate of |n, k⟩."""
+        return NumberState(self, (n, k))
+
+    def coherent_state(self, first: complex, second: complex) -> CoherentState:
+        """The fate of the coherent state with these values of ⟨a⟩ in the two modes."""
+        return CoherentState(self, (first, second))
+
+    def thermal_state(self, first: float, second: float) -> ThermalState:
+        """The fate of the thermal state with these mean numbers of quanta in the two modes."""
+        return ThermalState(self, (first, second))
+
+    @property
+    def mixing(self) -> NDArray[np.complex128]:
+        """At [j, i], the amplitude for a quantum of initial mode i to end in final mode j."""
+        return self._mode_map.alpha.copy()
+
+    @property
+    def coefficients(self) -> NDArray[np.complex128]:
+        """The paper's [[c_x, c_y], [c'_x, c'_y]]: at the end, linear invariant i is Σ_j c[i, j] a_j."""
+        return self._mode_map.alpha.conj().T
+
+    @property
+    def squeezing_quanta(self) -> float:
+        """The quanta that the ground state gains. Zero for every design from the invariant."""
+        return self._mode_map.squeezing_quanta
+
+    @cached_property
+    def ground_state_phase(self) -> float:
+        """The phase of ⟨0,0|ψ⟩ at the end, for the initial ground state, with its whole turns counted."""
+        # The amplitude is det(α*)^(−1/2), so the branch of the root has to be followed through time. Against
+        # a round trap as stiff as the process ever is, det α turns by at most 2 × rate in unit time.
+        rate, duration = fastest_rate(self.process), self.process.duration
+        maps = self.symplectic_map(np.linspace(0, duration, int(2 * rate * duration) + 2))
+        alphas = [mode_map(so_far, self.initial, Trap((rate, rate))).alpha for so_far in maps]
+        return float(np.unwrap(np.angle(np.linalg.det([*alphas, self.mixing])))[-1] / 2)
+
+    def symplectic_map(self, times: ArrayLike) -> NDArray[np.float64]:
+        """The matrices (..., 4, 4) that take X at time 0 to X at `times`."""
+        times = self._checked(times)
+        rising, places = np.unique(np.append(times, 0.0), return_inverse=True)
+        curvature = partial(curvature_at, self.process)
+        maps = propagate(curvature, rising, breaks=smooth_pieces(self.process), tolerance=_TOLERANCE)
+        return maps[places[:-1]].reshape(*times.shape, 4, 4)
+
+    def linear_invariants(self, times: ArrayLike) -> NDArray[np.complex128]:
+        """Rows (..., 2, 4) whose products with X are G₁ and G₂, which begin as the two operators a.
+
+        A row is (−u̇_x, −u̇_y, u_x, u_y), where u is the paper's complex trajectory.
+        """
+        backwards = -_SYMPLECTIC_FORM @ self.symplectic_map(times).mT @ _SYMPLECTIC_FORM
+        return self.initial.annihilators @ backwards
+
+    def invariant(self, times: ArrayLike) -> NDArray[np.float64]:
+        """Γ (..., 4, 4), for which Xᵀ Γ X / 2 is constant, and begins as n + k + 1."""
+        rows = self.linear_invariants(times)
+        return 2 * (rows.conj().mT @ rows).real
+
+    def level(self, n: int, k: int, times: ArrayLike) -> NDArray[np.float64]:
+        """The instantaneous eigenvalue ω₁ (n + ½) + ω₂ (k + ½), or NaN where the trap repels.
+
+        The labels follow the axes of the initial modes as they turn.
+        """
+        check_quanta(n, k)
+        times = self._checked(times)
+        path = np.union1d(times, np.linspace(0, self.process.duration, _POINTS_TO_FOLLOW_THE_AXES))
+        curvatures = curvature_at(self.process, path)
+        mean = np.trace(curvatures, axis1=1, axis2=2) / 2
+        anisotropy = curvatures[:, 0, 0] - mean + 1j * curvatures[:, 0, 1]
+        # Where the trap is round its axes mean nothing, and must not decide the labels.
+        oriented = np.abs(anisotropy) > 1e-9 * np.abs(mean)
+        twice_angle = np.append(2 * self.initial.angle, np.angle(anisotropy[oriented]))
+        twice_angle = np.unwrap(twice_angle, period=np.pi)[np.cumsum(oriented)]
+        split = (anisotropy * np.exp(-1j * twice_angle)).real
+        with np.errstate(invalid="ignore"):
+            levels = (n + 0.5) * np.sqrt(mean + split) + (k + 0.5) * np.sqrt(mean - split)
+        return levels[np.searchsorted(path, times)]
+
+    @cached_property
+    def _mode_map(self) -> ModeMap:
+        return mode_map(self.symplectic_map(self.process.duration), self.initial, self.final)
+
+    def _checked(self, times: ArrayLike) -> NDArray[np.float64]:
+        times = np.asarray(times, dtype=float)
+        duration = self.process.duration
+        outside = ~((times >= 0) & (times <= duration * (1 + 1e-12)))
+        if outside.any():
+            raise InputError(
+                f"The time {times[outside][0]:g} is outside the process. Give times from 0 to {duration:g}."
+            )
+        return np.minimum(times, duration)
