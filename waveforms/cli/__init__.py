@@ -11,6 +11,7 @@ import sys
 import typer
 
 from waveforms.cli.paper import paper
+from waveforms.cli.schema import schema
 
 app = typer.Typer(
     name="trapwave",
@@ -20,6 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(paper)
+app.command()(schema)
 
 
 @app.callback()

@@ -109,6 +109,10 @@ class Document:
     def part(self, key: str) -> Document:
         return replace(self, data=self.data[key], digest=None, prefix=(*self.prefix, key))
 
+    def path(self, name: str) -> Path:
+        """The file that this document calls `name`. A Windows path is understood everywhere."""
+        return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111 (never raises)
+
     def place(self, key: Key) -> str:
         """The file, the line and the dotted key, as far as they are known."""
         node, line, names = self.data, None, list(self.prefix)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import numpy as np
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
@@ -102,6 +102,50 @@ def array(*shape: int | None) -> Reader:
     for size in reversed(shape):
         schema = {"type": "array", "items": schema} | ({"minItems": size, "maxItems": size} if size else {})
     return Reader(partial(read_array, shape=shape), schema, np.ndarray.tolist)
+
+
+class OneOrMany:
+    """An annotation for a list whose single item may stand in its place."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        return core_schema.no_info_before_validator_function(
+            lambda value: value if isinstance(value, list) else [value], handler(source)
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        many = handler(schema)
+        return {"anyOf": [many["items"], many]}
+
+
+class ByKind:
+    """An annotation for a union of schemas that their `kind` tells apart. The `bare` kinds may be a word alone."""
+
+    def __init__(self, *bare: str) -> None:
+        self._bare = bare
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        members = {
+            kind: handler.generate_schema(member)
+            for member in get_args(source)
+            for kind in get_args(member.model_fields["kind"].annotation)
+        }
+        return core_schema.no_info_before_validator_function(
+            partial(_with_known_kind, kinds=tuple(members)), core_schema.tagged_union_schema(members, "kind")
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        return {"anyOf": handler(schema)["oneOf"] + [{"const": word} for word in self._bare]}
+
+
+def _with_known_kind(value: Any, kinds: tuple[str, ...]) -> Any:
+    entries = {"kind": value} if isinstance(value, str) else value
+    if not isinstance(entries, dict) or "kind" not in entries:
+        raise EntryError(f"each entry here needs a `kind`, one of: {', '.join(kinds)}.")
+    if not isinstance(entries["kind"], str) or entries["kind"] not in kinds:
+        raise EntryError(
+            f"unknown kind {quoted(entries['kind'])}.{offer(str(entries['kind']), kinds)}", "kind"
+        )
+    return entries
 
 
 def is_list(value: Any) -> bool:

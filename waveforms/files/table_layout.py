@@ -88,7 +88,7 @@ def find_layout(lines: Sequence[TextLine], numeric_header: bool) -> Layout | Non
     width = _usual_width(rows)
     if header is not None:
         header = [""] * (labelled and len(header) == width - 1) + [from_spreadsheet(cell) for cell in header]
-        width, labelled = len(header), labelled or header[:1] == [""] and any(row[0] for row in rows)
+        width, labelled = len(header), labelled or (header[:1] == [""] and any(row[0] for row in rows))
     preamble = tuple(line for line in above if line not in used)
     misfit = above[-1] if header is None and above and above[-1] in content else None
     names = None if header is None else tuple(header)

@@ -17,7 +17,7 @@ from waveforms.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TABLE_B
 from waveforms.files.numbers import parse_number
 from waveforms.files.table_layout import COMMENT_MARKS, Layout, TextLine, find_layout, split_cells, split_unit
 from waveforms.files.text import PathLike, from_spreadsheet, listed, quoted, read_text, suggest
-from waveforms.files.units import unit_scale
+from waveforms.files.units import is_unit, unit_scale
 
 _LINES_FOR_LAYOUT = 300
 _CELLS_FOR_LAYOUT = 400_000
@@ -89,9 +89,12 @@ class TextTable:
                 return matches[0]
         return None
 
-    def index(self, *names: str) -> int:
-        """Like `find`, but a missing column is an error."""
+    def index(self, *names: str, kind: str | None = None) -> int:
+        """Like `find`, but a missing column is an error. The only column in a unit of `kind` may have any name."""
         found = self.find(*names)
+        alike = [k for k, unit in enumerate(self.units) if kind and unit and is_unit(unit, kind)]
+        if found is None and len(alike) == 1:
+            return alike[0]
         if found is None:
             raise self.error(
                 f"there is no column {quoted(names[0])}. "

@@ -78,8 +78,10 @@ KINDS = {
 _USUAL = {unit: kind for kind in reversed(KINDS.values()) for unit in kind.scales if unit}
 
 
-def is_unit(text: str) -> bool:
-    """Whether this is one of the usual units, of any kind."""
+def is_unit(text: str, kind: str | None = None) -> bool:
+    """Whether this is one of the usual units, of this kind or else of any."""
+    if kind:
+        return _spelling(text) in KINDS[kind].scales
     return _spelling(text) in _USUAL or text in ("dB", "V/V")
 
 

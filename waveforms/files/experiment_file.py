@@ -1,0 +1,155 @@
+"""Reading an experiment, with the calibration, the rig and the tables that it names."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from calibrations.calibration import Calibration
+from calibrations.diagnostics import calibration_warnings
+from hardware.drivers import rig_warnings
+from hardware.rig import Rig
+from waveforms.experiment import Experiment, Step, Table, Tolerances
+from waveforms.files.calibration_file import CalibrationFile, calibration_source
+from waveforms.files.changes import changed
+from waveforms.files.documents import FORMAT, Document, Key, Source, read_document
+from waveforms.files.experiment_schema import ExperimentFile
+from waveforms.files.limits import MAX_CELLS, MAX_SAMPLES
+from waveforms.files.rig_file import read_rig, rig_source
+from waveforms.files.step_entries import RotationEntry, TableEntry
+from waveforms.files.text import quoted
+from waveforms.files.wiring import join
+
+_PARTS: dict[str, Callable[[Any], Document]] = {"calibration": calibration_source, "rig": rig_source}
+_STEP_KEYS = {*RotationEntry.model_fields, *TableEntry.model_fields}
+
+
+def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) -> Experiment:
+    """Read an experiment from a YAML file, or from a mapping with the same content.
+
+    `changes` gives new values by dotted key, such as `protocol.0.duration` or `rig.lines.e1.gain`, and None
+    removes an entry. A step's key alone, such as `duration`, is that of the first step.
+    """
+    edits = _sort_changes(changes or {})
+    document = changed(read_document(source, "experiment"), edits["experiment"])
+    given = document.validate(ExperimentFile)
+    parts = {name: changed(_part(document, name), edits[name]) for name in _PARTS}
+    trap = parts["calibration"].validate(CalibrationFile)
+    if trap.rf is None:
+        raise parts["calibration"].error(
+            ("rf",),
+            "an experiment needs the RF drive. Add `rf` with its `frequency`, and either `amplitude` with "
+            "`curvature`, or `q`; for example `rf: {frequency: 40 MHz, q: [0.3, -0.3, 0]}`.",
+        )
+    whole, reading = trap.calibration(), read_rig(parts["rig"])
+    calibration, rig = join(whole, reading, parts["rig"])
+    protocol, steps, table_hashes = _read_protocol(given, document)
+    _check_length(given, protocol, rig, document)
+
+    content = {"format": FORMAT} | given.model_dump(
+        exclude_none=True, exclude={"format", "protocol", *_PARTS}
+    )
+    content["protocol"] = steps
+    content["calibration"] = trap.model_dump(exclude_none=True) | {"format": FORMAT}
+    content["rig"] = reading.content
+    hashes = {"experiment": document.digest or _digest(content)}
+    hashes |= {name: part.digest or _digest(content[name]) for name, part in parts.items()}
+    if changes:
+        hashes["changes"] = _digest(content)
+    return Experiment(
+        ion=given.ion,
+        calibration=calibration,
+        rig=rig,
+        protocol=protocol,
+        plane=given.plane,
+        repulsive=given.repulsive,
+        refine=given.refine,
+        error_limit=given.error_limit,
+        frequency_limit=given.frequency_limit,
+        max_settling=given.max_settling,
+        tolerances=Tolerances(**dict(given.tolerances)),
+        extra_time=given.robust.extra_time if given.robust else None,
+        correction=given.displacements,
+        document=content,
+        hashes={**hashes, **reading.hashes, **table_hashes},
+        warnings=(*calibration_warnings(whole), *reading.warnings, *rig_warnings(rig)),
+        origin=document.origin,
+    )
+
+
+def _sort_changes(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The changes to each of the three documents."""
+    edits: dict[str, dict[str, Any]] = {name: {} for name in ("experiment", *_PARTS)}
+    for dotted, value in changes.items():
+        head, _, rest = str(dotted).partition(".")
+        if head in _PARTS and rest:
+            edits[head][rest] = value
+        else:
+            edits["experiment"][f"protocol.{dotted}" if head in _STEP_KEYS else str(dotted)] = value
+    return edits
+
+
+def _part(document: Document, name: str) -> Document:
+    value = document.data[name]
+    if isinstance(value, dict):
+        return document.part(name)
+    if isinstance(value, Calibration if name == "calibration" else Rig):
+        return _PARTS[name](value)
+    if not isinstance(value, str | os.PathLike):
+        raise document.error(
+            (name,), f"expected the path of a {name} file or its content, not {quoted(value)}."
+        )
+    path = document.path(str(value))
+    if os.path.isfile(path):  # noqa: PTH113 (never raises)
+        return _PARTS[name](path)
+    with document.at(name):
+        return _PARTS[name](path)
+
+
+def _read_protocol(
+    given: ExperimentFile, document: Document
+) -> tuple[tuple[Step, ...], list[dict[str, Any]], dict[str, str]]:
+    """The steps, the same as plain data, and the hashes of their files."""
+    steps: list[Step] = []
+    content, hashes = [], {}
+    for index, entry in enumerate(given.protocol):
+        if not isinstance(entry, TableEntry):
+            steps.append(entry.step())
+            content.append(entry.model_dump(exclude_none=True))
+            continue
+        from waveforms.files.curvature_tables import read_table_step, table_document
+
+        with document.at("protocol", index):
+            table, digest = read_table_step(entry, document)
+        steps.append(table)
+        content.append(entry.model_dump(include={"kind", "plane"}, exclude_none=True) | table_document(table))
+        if digest:
+            hashes[f"protocol:{entry.file}"] = digest
+    return tuple(steps), content, hashes
+
+
+def _check_length(given: ExperimentFile, protocol: tuple[Step, ...], rig: Rig, document: Document) -> None:
+    """Refuse now what would fill the memory later, and blame the longest time."""
+    times: dict[Key, float] = {("robust", "extra_time"): given.robust.extra_time if given.robust else 0.0}
+    for index, step in enumerate(protocol):
+        if isinstance(step, Table):
+            times["protocol", index] = float(step.time[-1])
+        else:
+            times["protocol", index, "duration"] = getattr(step, "duration", None) or 0.0
+    times["rig",] = max(abs(rig.delay(line)) for line in rig.lines)
+    samples = sum(times.values()) * rig.sample_rate
+    if samples > (most := min(MAX_SAMPLES, MAX_CELLS // len(rig.lines))):
+        longest = max(times, key=times.__getitem__)
+        raise document.error(
+            longest,
+            f"{'a delay of ' * (longest == ('rig',))}{times[longest]:.4g} s makes {samples:.3g} samples in all at "
+            f"{rig.sample_rate / 1e6:g} MS/s, and the limit for {len(rig.lines)} lines is {most:,}. "
+            "Check the unit, lower the sample rate, or use `wait` for a long pause.",
+        )
+
+
+def _digest(content: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()
