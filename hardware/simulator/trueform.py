@@ -92,6 +92,7 @@ class Trueform(TrueformLevels):
         self.levels = {channel: Levels() for channel in self.channels}
         self._rates = dict.fromkeys(self.channels, 40e3)
         self._allowed_triggers = dict.fromkeys(self.channels, 0)
+        self._used_range: dict[int, float] = {}
         self._playing = {channel: Sequencer(self._steps(channel)) for channel in self.channels}
 
     def output(self, channel: int) -> Output:
@@ -151,8 +152,12 @@ class Trueform(TrueformLevels):
     def reach(self, channel: int) -> float:
         shape = self.get("shape", channel)
         if shape == "ARB":
-            return max(map(abs, self._playing[channel].extremes))
+            # Dropping the lowest bits can take a sample a hair past half the amplitude.
+            return round(max(map(abs, self._playing[channel].extremes)), 4)
         return 0.0 if shape == "DC" else 0.5
+
+    def largest_amplitude(self, channel: int) -> float:
+        return 2 * RAIL * (self._used_range[channel] if self.get("shape", channel) == "ARB" else 1.0)
 
     def _segments(self, channel: int) -> dict[str, Segment]:
         """The selected waveforms after the DAC, in units of the amplitude, which follows their span."""
@@ -161,11 +166,12 @@ class Trueform(TrueformLevels):
         scaling = self.readings["sequence_scaling"] if bank.selected in bank.sequences else "segment"
         whole = max(c.max() for c in codes.values()) - min(c.min() for c in codes.values())
         flat = 2 * FULL_SCALE if self.readings["constant_scaling"] == "full" else math.inf
-        top = 8191 if self.is_33600 else FULL_SCALE
-        segments = {}
+        words_per_level = 4 if self.is_33600 else 1  # a 14-bit DAC drops the two lowest bits
+        segments, self._used_range[channel] = {}, 1.0
         for name, each in codes.items():
             span = {"span": whole, "full": 2 * FULL_SCALE, "segment": np.ptp(each)}[scaling] or flat
-            segments[name] = Segment(np.rint(each * (top / FULL_SCALE)) * (FULL_SCALE / top / span))
+            self._used_range[channel] = min(self._used_range[channel], float(span) / (2 * FULL_SCALE))
+            segments[name] = Segment(np.floor(each / words_per_level) * (words_per_level / span))
         return segments
 
     def _steps(self, channel: int) -> list[Step]:

@@ -41,12 +41,18 @@ class TrueformLevels(TrueformMemory):
     def reach(self, channel: int) -> float:
         """How far the signal strays from the offset, per volt of amplitude."""
 
+    @abstractmethod
+    def largest_amplitude(self, channel: int) -> float:
+        """Data that uses a part of the DAC's range gets that part of the full amplitude."""
+
     def fit_amplitude(self, channel: int) -> None:
         """Shrink the amplitude until the signal is inside the rails."""
         levels, reach = self.levels[channel], self.reach(channel)
-        room = RAIL - abs(levels.offset)
-        if levels.amplitude * reach > room + _SLACK:
-            levels.amplitude = room / reach
+        most = min(
+            (RAIL - abs(levels.offset)) / reach if reach else math.inf, self.largest_amplitude(channel)
+        )
+        if levels.amplitude > most + _SLACK:
+            levels.amplitude = most
             self.complain(ScpiError(-221, "amplitude changed"))
 
     def _bounded(self, channel: int, argument: Argument, low: float, high: float) -> float:

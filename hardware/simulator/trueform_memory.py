@@ -145,7 +145,9 @@ class TrueformMemory(Ieee488Unit):
 
     @command("[SOURce@]:DATA:ATTRibute:POINts?")
     def _points(self, channel: int, name: Argument = "") -> int:
-        return len(self._fractions(channel, name))
+        bank = self.banks[channel]
+        entries = bank.entries(self.stored_name(channel, name or bank.selected))
+        return sum(len(bank.waveforms[entry.name]) for entry in entries)
 
     @command("[SOURce@]:FUNCtion:ARBitrary:POINts?")
     def _selected_points(self, channel: int) -> int:
