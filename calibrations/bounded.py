@@ -19,13 +19,14 @@ from calibrations.wiring import Wiring, half_width, moment
 
 _BLOCK = 4096
 _SLACK = 1e-10
+_NARROWEST = 1e-2
 _OPTIMAL = 1
 _NO_BOUND = 1e30
 
 
 def fit_levels(volts: Array, spare: Array, low: Array, high: Array) -> int | None:
     """Move `volts` (n, channels) inside the bounds, in place. Returns a sample that is stuck, if any."""
-    slack = _SLACK * half_width(low, high)
+    slack = _SLACK * half_width(low, high).clip(min=_NARROWEST)
     for start in range(0, len(volts), _BLOCK):
         block = volts[start : start + _BLOCK]
         pending = np.flatnonzero(((block < low - slack) | (block > high + slack)).any(axis=1))
@@ -50,7 +51,7 @@ def _touched_bounds(volts: Array, spare: Array, low: Array, high: Array) -> tupl
         np.eye(count), np.zeros(count), np.ascontiguousarray(spare), above, below, primal_tol=1e-12
     )
     moved = volts + spare @ move
-    slack = 10 * _SLACK * half_width(low, high)
+    slack = 10 * _SLACK * half_width(low, high).clip(min=_NARROWEST)
     if status != _OPTIMAL or not np.all((low - slack <= moved) & (moved <= high + slack)):
         return None
     return moved, np.sign(info["lam"])
@@ -74,7 +75,7 @@ def _settle(
 def range_refusal(volts: Array, spare: Array, wiring: Wiring, time: Array | None, sample: int) -> LimitError:
     """The error for a `sample` that is stuck: the worst moment, and the least range that would do."""
     low, high = wiring.channel_bounds
-    width = half_width(low, high).clip(min=1e-6)
+    width = half_width(low, high).clip(min=_NARROWEST)
     widening, worst = 0.0, None
     stuck: int | None = sample
     while stuck is not None:

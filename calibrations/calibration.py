@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,16 @@ class RfDrive:
             raise CalibrationError("The RF drive has no strength. Give `amplitude` with `curvature`, or `q`.")
         return ion.charge_to_mass * self.amplitude * self.curvature
 
+    def mathieu_q(self, ion: Ion) -> Array:
+        """The Mathieu matrix (3, 3) for this ion."""
+        return 2 * self.stiffness(ion) / self.angular_frequency**2
+
+    def scaled(self, factor: float, ion: Ion) -> RfDrive:
+        """The drive made stronger by a `factor` that was measured with `ion`."""
+        if self.q is None and self.amplitude is not None:
+            return replace(self, amplitude=float(factor * self.amplitude))
+        return replace(self, q=factor * self.mathieu_q(ion), ion=ion)
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -73,3 +83,24 @@ class Calibration:
     valid_radius: float | None = None
     span: Array | None = None
     unknown: tuple[str, ...] = ()
+
+    def static_stiffness(self, ion: Ion, volts: Array) -> Array:
+        """The static curvature (..., 3, 3), in rad²/s², at the electrode voltages `volts` (..., electrodes)."""
+        return ion.charge_to_mass * (np.tensordot(volts, self.curvature, axes=1) + self.stray_curvature)
+
+    def require_known(self, volts: Array) -> None:
+        """Raise `CalibrationError` unless the curvature at `volts` (rows, electrodes) is known."""
+        if unknown := [term for term in self.unknown if term not in ("x", "y", "z")]:
+            raise CalibrationError(
+                f"The calibration does not know the term {', '.join(unknown)}, so it gives no frequencies. "
+                "Import all five quadrupoles, or delete the term from `unknown` if the voltages make none."
+            )
+        if self.span is None:
+            return
+        outside = np.abs(volts - volts @ self.span @ np.linalg.pinv(self.span)).max(axis=1)
+        # Voltages are typed with few digits.
+        if len(rows := np.flatnonzero(outside > 5e-3 * np.abs(volts).max(axis=1))):
+            raise CalibrationError(
+                f"The voltages of row {rows[0] + 1} are {outside[rows[0]]:.3g} V away from any sum of the "
+                "patterns that the calibration was made from, so it cannot tell what they do."
+            )

@@ -11,7 +11,7 @@ from calibrations.errors import UnreachableError
 from calibrations.wiring import Wiring
 
 # Singular values, after each row is scaled to what the electrodes could do if driven singly.
-_ROUNDING_NOISE = 1e-4
+ROUNDING_NOISE = 1e-4
 _BROKEN_SYMMETRY = 3e-3
 
 
@@ -37,12 +37,9 @@ def usable_voltages(wiring: Wiring, span: Array | None) -> UsableVoltages:
     patterns = span / np.linalg.norm(span, axis=0).clip(min=1e-300)
     inside = patterns @ _whitened(patterns)
     outside = np.eye(len(span)) - inside @ inside.T
-    inverse, allowed = truncated_inverse(outside @ shapes, _ROUNDING_NOISE)
+    inverse, allowed = truncated_inverse(outside @ shapes, ROUNDING_NOISE)
     origin = origin - basis @ inverse @ outside @ wiring.electrode_volts(origin)
-    if (
-        np.abs(outside @ wiring.electrode_volts(origin)).max()
-        > _ROUNDING_NOISE * np.abs(wiring.offsets).max()
-    ):
+    if np.abs(outside @ wiring.electrode_volts(origin)).max() > ROUNDING_NOISE * np.abs(wiring.offsets).max():
         raise UnreachableError(
             "the lines' offsets put the electrodes outside the voltage patterns that the calibration knows. "
             "Remove the offsets, or import multipoles per volt."
@@ -55,8 +52,8 @@ def ranked_inverse(exact: Array, wanted: Array) -> tuple[Array, Array, Array]:
 
     Returns its columns for each of the two, and an orthonormal basis of what is left free.
     """
-    first, rest = truncated_inverse(exact, _ROUNDING_NOISE)
-    second, spare = truncated_inverse(wanted @ rest, _ROUNDING_NOISE)
+    first, rest = truncated_inverse(exact, ROUNDING_NOISE)
+    second, spare = truncated_inverse(wanted @ rest, ROUNDING_NOISE)
     if rest.shape[1] - spare.shape[1] < len(wanted):
         # A symmetry removes some terms. A weak direction is then that symmetry slightly broken, and using it
         # would spend volts on the errors of the data.

@@ -1,0 +1,130 @@
+"""The gradient and the curvature of a potential that is known on a grid, by a fit of harmonic polynomials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import null_space
+
+from calibrations.calibration import Array
+from calibrations.errors import CalibrationError
+from calibrations.null import newton_null
+
+_HIGHEST_DEGREE = 6
+_MOST_POINTS = 20_000
+_FEWEST_POINTS = 100
+_WORST_CONDITION = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class GridFit:
+    """The `gradient` (3,) in 1/m and the `curvature` (3, 3) in 1/m², from `points` within `radius` (m).
+
+    `residual` is the rms misfit, as a share of the potential's rms variation over those points.
+    """
+
+    gradient: Array
+    curvature: Array
+    residual: float
+    degree: int
+    points: int
+    radius: float
+
+
+def fit_grid(points: Array, potential: Array, centre: Array, radius: float | None = None) -> GridFit:
+    """Expand `potential` (n,), given at `points` (n, 3), about `centre`.
+
+    Without a `radius`, the region shrinks for as long as that clearly improves the fit.
+    """
+    if not _inside(points, centre):
+        raise CalibrationError("The ion's position lies outside the grid. Check it, and the length unit.")
+    distance = np.linalg.norm(points - centre, axis=1)
+    ordered = np.sort(distance)
+
+    def within(limit: float) -> GridFit | None:
+        near = distance <= limit * (1 + 1e-9)
+        return _fit(points[near] - centre, potential[near])
+
+    count = min(len(points), _MOST_POINTS)
+    best = within(min(radius or np.inf, ordered[count - 1]))
+    if best is None:
+        raise CalibrationError(
+            "The grid cannot fix a curvature. It needs points on all sides of the ion, 3 × 3 × 3 at least. "
+            + ("Try a larger radius." if radius else "Export a volume, not a plane or a line.")
+        )
+    while radius is None and (count := count // 2) >= _FEWEST_POINTS and best.residual > 1e-9:
+        smaller = within(ordered[count - 1])
+        # Noise gives a larger share in a smaller region, and the missing orders a smaller one.
+        if smaller is None or smaller.residual > 0.9 * best.residual:
+            break
+        best = smaller
+    return best
+
+
+def grid_null(points: Array, potential: Array, start: Array, radius: float | None = None) -> Array:
+    """The null (3,) of an RF potential, from a search that begins at `start`."""
+    size = float(np.ptp(points, axis=0).max())
+    centre = start
+    for _ in range(4):
+        region = fit_grid(points, potential, centre, radius).radius
+        # The points are kept during a search, or the fit would jump as it moves.
+        near = np.linalg.norm(points - centre, axis=1) <= region * (1 + 1e-9)
+        null = newton_null(partial(_expand, points[near], potential[near]), centre, reach=lambda _: size)
+        if null is None or not _inside(points, null):
+            raise CalibrationError("The RF potential has no null inside the grid. Check which is the RF.")
+        moved, centre = np.linalg.norm(null - centre), null
+        if moved < 1e-2 * region:
+            break
+    return centre
+
+
+def _expand(points: Array, potential: Array, centre: Array) -> tuple[Array, Array]:
+    fit = _fit(points - centre, potential)
+    return (fit.gradient, fit.curvature) if fit else (np.zeros(3), np.zeros((3, 3)))
+
+
+def _inside(points: Array, centre: Array) -> bool:
+    low, high = points.min(axis=0), points.max(axis=0)
+    return bool(np.all(np.abs(centre - (low + high) / 2) <= (high - low) / 2 + 1e-9 * (high - low).max()))
+
+
+def _fit(offsets: Array, potential: Array) -> GridFit | None:
+    """The fit of the highest degree that the points can fix, with some to spare."""
+    radius = float(np.linalg.norm(offsets, axis=1).max(initial=0))
+    for degree in range(_HIGHEST_DEGREE, 1, -1):
+        powers, harmonics = _harmonics(degree)
+        if len(offsets) < 1.5 * harmonics.shape[1] or not radius:
+            continue
+        x, y, z = (np.vander(axis / radius, degree + 1, increasing=True) for axis in offsets.T)
+        design = (x[:, powers[:, 0]] * y[:, powers[:, 1]] * z[:, powers[:, 2]]) @ harmonics
+        varying = potential - potential.mean()
+        weights, _, _, singular = np.linalg.lstsq(design, varying)
+        if singular[0] > _WORST_CONDITION * singular[-1]:
+            continue
+        coefficient = dict(zip(map(tuple, powers), harmonics @ weights, strict=True))
+        unit = np.eye(3, dtype=int)
+        gradient = np.array([coefficient[tuple(a)] for a in unit]) / radius
+        curvature = (
+            np.array([[coefficient[tuple(a + b)] for a in unit] for b in unit]) * (1 + unit) / radius**2
+        )
+        misfit = np.linalg.norm(design @ weights - varying) / np.sqrt(len(varying) - len(weights))
+        return GridFit(
+            gradient, curvature, float(misfit / (varying.std() or 1.0)), degree, len(offsets), radius
+        )
+    return None
+
+
+@cache
+def _harmonics(degree: int) -> tuple[NDArray[np.int64], Array]:
+    """The powers (monomials, 3) up to `degree`, and the combinations of them that have no Laplacian."""
+    powers = [power for power in product(range(degree + 1), repeat=3) if sum(power) <= degree]
+    laplacian = np.zeros((len(powers), len(powers)))
+    for (column, power), axis in product(enumerate(powers), range(3)):
+        if power[axis] >= 2:
+            lower = tuple(p - 2 * (k == axis) for k, p in enumerate(power))
+            laplacian[powers.index(lower), column] = power[axis] * (power[axis] - 1)
+    return np.array(powers), null_space(laplacian)

@@ -1,0 +1,144 @@
+"""Electrodes in the gapless plane z = 0, and the field of one volt on them.
+
+The potential above such an electrode is its solid angle over 2π, so its gradient is a Biot-Savart integral
+around the outline. It also takes a complex point, which gives the curvature to rounding error.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrations.calibration import Array
+from calibrations.errors import CalibrationError
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_MOST_PANELS = 2000
+# How far inside its outline a shape is probed, as a share of its size: typed corners are rounded.
+_INSET = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Polygon:
+    """The area inside `corners` (n, 2), in m and in either order. A `hole` is cut out of the other shapes."""
+
+    corners: Array
+    hole: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.corners) < 3:
+            raise CalibrationError("A polygon needs at least three corners.")
+        start, end = self._edges
+        sides = _cross(end - start, start[:, None] - start) * _cross(end - start, end[:, None] - start)
+        crossing = sides < -1e-20 * np.ptp(self.corners) ** 4
+        if np.any(crossing & crossing.T):
+            raise CalibrationError("The polygon's edges cross. List the corners in order around it.")
+        if abs(self._area) <= 1e-12 * np.ptp(self.corners, axis=0).max() ** 2:
+            raise CalibrationError("The polygon has no area. Check its corners.")
+
+    def gradient(self, point: Array) -> Array:
+        """The gradient (3,), in 1/m, at a point above the plane."""
+        return np.sign(self._area) * _straight(*self._edges, point)
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        start, end = (ends - points[:, None] for ends in self._edges)
+        return np.abs(np.arctan2(_cross(start, end), (start * end).sum(axis=-1)).sum(axis=1)) > np.pi
+
+    def probes(self) -> Array:
+        """Points (n, 2) just inside the outline."""
+        start, end = self._edges
+        length = np.linalg.norm(end - start, axis=1, keepdims=True)
+        inward = (end - start)[:, ::-1] * [-1, 1] / length * 2 * self._area / length.sum()
+        shares = np.linspace(0.013, 0.987, 8)[:, None, None]
+        points = (start + shares * (end - start) + _INSET * inward).reshape(-1, 2)
+        return points[self.contains(points)]
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        following = np.roll(self.corners, -1, axis=0)
+        distinct = (following != self.corners).any(axis=1)
+        return self.corners[distinct], following[distinct]
+
+    @cached_property
+    def _area(self) -> float:
+        start, end = self._edges
+        return float(_cross(start - self.corners[0], end - self.corners[0]).sum() / 2)
+
+
+@dataclass(frozen=True)
+class Sector:
+    """The area between two `radii` (m) and, anticlockwise, two `angles` (rad). Discs and rings are sectors."""
+
+    radii: tuple[float, float]
+    angles: tuple[float, float] = (0.0, 2 * math.pi)
+    centre: tuple[float, float] = (0.0, 0.0)
+    hole: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.radii[0] < self.radii[1]:
+            raise CalibrationError("The radii must be positive, and the inner one first.")
+        if not 0 < self.angles[1] - self.angles[0] <= 2 * math.pi + 1e-9:
+            raise CalibrationError(
+                "The second angle must be above the first, by a full turn at most. Across 0°, write -20 deg "
+                "to 20 deg."
+            )
+
+    def gradient(self, point: Array) -> Array:
+        """The gradient (3,), in 1/m, at a point above the plane."""
+        (inner, outer), angles = self.radii, np.array(self.angles)
+        sides = _straight(
+            self._at(np.array([inner, outer]), angles), self._at(np.array([outer, inner]), angles), point
+        )
+        return sides + self._arc(outer, point) - self._arc(inner, point)
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        x, y = (points - self.centre).T
+        radius, turned = np.hypot(x, y), (np.arctan2(y, x) - self.angles[0]) % (2 * np.pi)
+        return (
+            (self.radii[0] <= radius) & (radius < self.radii[1]) & (turned <= self.angles[1] - self.angles[0])
+        )
+
+    def probes(self) -> Array:
+        """Points (n, 2) just inside the outline, and across the shape."""
+        radii = np.interp(np.linspace(_INSET, 1 - _INSET, 5), (0, 1), self.radii)
+        angles = np.interp(np.linspace(_INSET, 1 - _INSET, 24), (0, 1), self.angles)
+        return self._at(*(grid.ravel() for grid in np.meshgrid(radii, angles)))
+
+    def _at(self, radius: Array | float, angle: Array) -> Array:
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]) + self.centre
+
+    def _arc(self, radius: float, point: Array) -> Array:
+        """Gauss-Legendre quadrature, on panels no longer than their distance from the point."""
+        distance = math.hypot(math.dist(point.real[:2], self.centre) - radius, point.real[2])
+        sweep = self.angles[1] - self.angles[0]
+        panels = min(math.ceil(sweep * max(radius / distance, 1.0)), _MOST_PANELS)
+        angle = self.angles[0] + sweep / panels * (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel()
+        step = radius * sweep / panels / 2 * np.tile(_WEIGHTS, panels)
+        tangent = np.column_stack([-np.sin(angle), np.cos(angle), np.zeros_like(angle)])
+        reach = _from(point, self._at(radius, angle))
+        return step / (reach**2).sum(axis=1) ** 1.5 @ np.cross(tangent, reach) / (2 * np.pi)
+
+
+Shape = Polygon | Sector
+
+
+def _straight(start: Array, end: Array, point: Array) -> Array:
+    a, b = _from(point, start), _from(point, end)
+    length_a, length_b = np.sqrt((a**2).sum(axis=1)), np.sqrt((b**2).sum(axis=1))
+    normal, dot, product = np.cross(a, b), (a * b).sum(axis=1), length_a * length_b
+    # Beside a long edge product + dot cancels, so it is written another way there.
+    beside = dot.real < 0
+    spread = np.divide((normal**2).sum(axis=1), product - dot, out=product + dot, where=beside)
+    return -(length_a + length_b) / (product * spread) @ normal / (2 * np.pi)
+
+
+def _from(point: Array, places: Array) -> Array:
+    return np.column_stack([places, np.zeros(len(places))]) - point
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
