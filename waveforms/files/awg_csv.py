@@ -11,12 +11,13 @@ from waveforms.files.text import PathLike, listed
 
 
 def read_awg_csv(path: PathLike, rig: Rig) -> Array:
-    """The voltages (samples, channels) in the order of `rig.channels`. Columns of other channels are ignored."""
+    """The voltages (samples, channels) in the order of `rig.channels`. Other columns are ignored."""
     table = read_table(path)
     if missing := [channel for channel in rig.channels if table.find(str(channel)) is None]:
         raise table.error(
-            f"there is no column for the rig's channel{'s' * (len(missing) > 1)} {listed(missing)}. The header has: "
-            f"{listed(table.names)}. Name each column after its channel, as in `{missing[0]} [V]`."
+            f"there is no column for the rig's channel{'s' * (len(missing) > 1)} {listed(missing)}. "
+            f"The header has: {listed(table.names)}. "
+            f"Name each column after its channel, as in `{missing[0]} [V]`."
         )
     _check_times(table, rig.sample_rate)
     volts = np.empty((len(table.values), len(rig.channels)))
@@ -37,8 +38,8 @@ def _check_times(table: TextTable, sample_rate: float) -> None:
         row = int(wrong.argmax())
         raise table.error(
             f"this row comes {time[row] - time[0]:.7g} s after the first, but the rig's sample rate of "
-            f"{sample_rate / 1e6:g} MS/s puts it at {row / sample_rate:.7g} s. Give one row for each sample with "
-            "enough digits in its time, or change the rig's `sample_rate`.",
+            f"{sample_rate / 1e6:g} MS/s puts it at {row / sample_rate:.7g} s. "
+            "Give one row for each sample with enough digits in its time, or change the rig's `sample_rate`.",
             row,
             column,
         )

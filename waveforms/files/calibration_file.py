@@ -44,8 +44,8 @@ def _read_q(value: Any) -> Array:
     q = np.diag(fields.read_array(value, (3,))) if diagonal else _read_symmetric(value)
     if abs(np.trace(q)) > _Q_TRACE * np.abs(q).max():
         raise InputError(
-            f"the three q values sum to {np.trace(q):.3g}, but Laplace's equation makes them sum to zero. Give "
-            "their signs: [q, -q, 0] for a linear trap along z, or [q, q, -2q] for a ring."
+            f"the three q values sum to {np.trace(q):.3g}, but Laplace's equation makes them sum to zero. "
+            "Give their signs: [q, -q, 0] for a linear trap along z, or [q, q, -2q] for a ring."
         )
     return q
 
@@ -128,7 +128,7 @@ class CalibrationFile(FileSchema):
 
     def calibration(self) -> Calibration:
         length = unit_scale(self.length_unit, "length")
-        rf, stray = self.rf, self.stray or StrayEntry()
+        rf, stray = self.rf, self.stray or StrayEntry(gradient=None, curvature=None)
         drive = None
         if rf:
             per_volt = None if rf.curvature is None else rf.curvature / length**2
@@ -219,7 +219,7 @@ def _in_unit(value: float, unit: str, kind: str) -> str:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Puts each row of numbers on one line, and quotes any name that a YAML reader might take for a number."""
+    """Puts each row of numbers on one line, and quotes any name that might be taken for a number."""
 
     def represent_list(self, data: Any) -> yaml.SequenceNode:
         return self.represent_sequence("tag:yaml.org,2002:seq", data, not isinstance(data[0], list))

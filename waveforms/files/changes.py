@@ -63,7 +63,7 @@ def _next_key(node: dict[str, Any] | list[Any], path: list[str]) -> tuple[Any, l
 
 
 def _as_list_of_kinds(node: Any, path: list[str]) -> tuple[Any, list[str]]:
-    """One item may stand for a list of one, a word for an item, and a key with no index for the first item's."""
+    """One item may stand for a list, a word for an item, and a key with no index for the first item's."""
     items = copy(node) if isinstance(node, list) else [node]
     items[:] = [{"kind": item} if isinstance(item, str) else item for item in items]
     return items, path if path[0].lstrip("-").isdecimal() else ["0", *path]

@@ -81,8 +81,8 @@ def _from_file(document: Document, name: str, frequency: float | None) -> tuple[
     dimensionless = not any(table.units[k] for k in columns)
     if dimensionless and frequency is None:
         raise table.error(
-            "the columns have no units. Write them in the header, as `time [s]` and `M11 [rad^2/s^2]`, or give "
-            "the step the `frequency` w1 if the table is in units of w1."
+            "the columns have no units. Write them in the header, as `time [s]` and `M11 [rad^2/s^2]`, "
+            "or give the step the `frequency` w1 if the table is in units of w1."
         )
     if frequency is None:
         time = table.column(columns[0], "time")
@@ -113,7 +113,8 @@ def _from_arrays(entry: TableEntry) -> Table:
 
 def _in_si(value: Any, unit: str | None, kind: str) -> Array:
     """An array of any shape, whose unit is its own, that of each item, or `unit`."""
-    shape, first = [], value
+    shape: list[int | None] = []
+    first = value
     while is_list(first) and len(first):
         shape.append(None if not shape else len(first))
         first = first[0]
@@ -180,7 +181,7 @@ def _from_function(function: Callable[[float], Any], unit: str | None, duration:
             return _table(knots, entries, lambda message, _: EntryError(message, "duration"))
         if widths[coarse].min() < _FINEST_SHARE * duration or len(knots) > _MOST_KNOTS:
             raise EntryError(
-                f"the function is discontinuous, or too rough to sample, near t = {knots[miss.argmax()]:.6g} s. "
+                f"the function is discontinuous, or too rough, near t = {knots[miss.argmax()]:.6g} s. "
                 "No generator can follow a jump, so smooth it.",
                 "curvature",
             )

@@ -1,4 +1,4 @@
-"""From a YAML file or a mapping to a validated schema, with errors that name the file, the line and the key."""
+"""From a YAML file or a mapping to a validated schema, with errors that name the file, line and key."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _MOST_ERRORS = 4
 
 
 class EntryError(InputError):
-    """Raised by a schema's validator to blame the entry at `key`, counted from the value that it validates."""
+    """Blames the entry at `key`, counted from the value that is being validated."""
 
     def __init__(self, message: str, *key: str | int) -> None:
         super().__init__(message)
@@ -86,7 +86,7 @@ SchemaT = TypeVar("SchemaT", bound=Schema)
 
 @dataclass(frozen=True, eq=False)
 class Document:
-    """Plain `data` and where it came from. Paths in it start from `folder`, and `digest` is its file's SHA-256.
+    """Plain `data` and its origin. Paths in it start from `folder`, and `digest` is its file's SHA-256.
 
     A part of a larger document has that one's `origin`, and the key at which it stands as `prefix`.
     """
@@ -141,17 +141,13 @@ class Document:
     def _describe(self, fault: Any) -> str:
         key: list[str | int] = []
         node, tagged, split = self.data, None, False
-        for step in fault["loc"]:
+        cause = fault.get("ctx", {}).get("error")
+        for step in (*fault["loc"], *getattr(cause, "key", ())):
             # pydantic puts the `kind` that it chose into the path.
             kind = node.get("kind") if isinstance(node, dict) else node
-            if node is not tagged and isinstance(kind, str) and kind == step:
+            if step == "[key]" or (node is not tagged and isinstance(kind, str) and kind == step):
                 tagged = node
                 continue
-            key.append(step)
-            node = node[step] if _holds(node, step) else node
-            split = split or getattr(node, "comma_split", False)
-        cause = fault.get("ctx", {}).get("error")
-        for step in getattr(cause, "key", ()):
             key.append(step)
             node = node[step] if _holds(node, step) else node
             split = split or getattr(node, "comma_split", False)

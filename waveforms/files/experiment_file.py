@@ -143,9 +143,10 @@ def _check_length(given: ExperimentFile, protocol: tuple[Step, ...], rig: Rig, d
     samples = sum(times.values()) * rig.sample_rate
     if samples > (most := min(MAX_SAMPLES, MAX_CELLS // len(rig.lines))):
         longest = max(times, key=times.__getitem__)
+        cause = "a delay" if longest == ("rig",) else "a time"
         raise document.error(
             longest,
-            f"{'a delay of ' * (longest == ('rig',))}{times[longest]:.4g} s makes {samples:.3g} samples in all at "
+            f"{cause} of {times[longest]:.4g} s makes {samples:.3g} samples in all at "
             f"{rig.sample_rate / 1e6:g} MS/s, and the limit for {len(rig.lines)} lines is {most:,}. "
             "Check the unit, lower the sample rate, or use `wait` for a long pause.",
         )

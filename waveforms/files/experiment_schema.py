@@ -91,7 +91,7 @@ class ExperimentFile(FileSchema):
         Experiment.frequency_limit, description="A waveform with a larger frequency error is refused."
     )
     max_settling: Span | None = Field(None, description="The most time that may be added for the filters.")
-    tolerances: TolerancesEntry = Field(default_factory=TolerancesEntry)
+    tolerances: TolerancesEntry = Field(default_factory=TolerancesEntry.model_construct)
     robust: RobustEntry | None = None
     correction: list[list[DisplacementEntry]] = Field(
         [],

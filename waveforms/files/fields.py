@@ -27,7 +27,7 @@ _NUMBER_SCHEMA = {"type": ["number", "string"], "pattern": r"^[-+−]?[.,]?\d[\d
 
 
 class Reader:
-    """An annotation: `read` takes the typed value, `dump` gives plain data back, and `schema` tells editors."""
+    """An annotation: `read` takes the typed value, `dump` gives plain data, and `schema` tells editors."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class OneOrMany:
 
 
 class ByKind:
-    """An annotation for a union of schemas that their `kind` tells apart. The `bare` kinds may be a word alone."""
+    """An annotation for a union of schemas told apart by `kind`. The `bare` kinds may be a word alone."""
 
     def __init__(self, *bare: str) -> None:
         self._bare = bare

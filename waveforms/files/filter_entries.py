@@ -64,7 +64,7 @@ class PolesZerosEntry(Schema):
 
     kind: Literal["poles_zeros"]
     poles: Annotated[list[Root], Field(max_length=_MOST_ROOTS), fields.OneOrMany()]
-    zeros: Annotated[list[Root], Field(max_length=_MOST_ROOTS), fields.OneOrMany()] = []
+    zeros: Annotated[list[Root], Field(max_length=_MOST_ROOTS), fields.OneOrMany()] = Field([])
     delay: fields.Time = Field(0.0, description="Added to the line's delay.")
 
     def filter(self) -> Filter:

@@ -24,7 +24,7 @@ _FORMS = "Write an isotope such as `40Ca+`, or `{mass: 41 u, charge: 1}` for a m
 
 
 def parse_ion(value: object) -> Ion:
-    """`40Ca+`, `Ca40`, `Ca-40`, `40Ca2+`, or a mapping with the ion's own `mass` and its `charge` in units of e."""
+    """`40Ca+`, `Ca40`, `Ca-40`, `40Ca2+`, or a mapping with the ion's `mass` and its `charge` in e."""
     if isinstance(value, Ion):
         value = ion_document(value)
     if isinstance(value, Mapping):

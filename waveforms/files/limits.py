@@ -1,4 +1,4 @@
-"""How large an input may be. Each limit is far above what a lab needs, and a file past one is refused at once."""
+"""How large an input may be. Each limit is far above what a lab needs, and is checked at once."""
 
 MAX_YAML_BYTES = 16 * 2**20
 MAX_TABLE_BYTES = 2**30

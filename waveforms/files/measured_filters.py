@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from hardware.filter_fit import FilterFit, fit_frequency_response, fit_step_response
 
 from calibrations.calibration import Array
+from hardware.filter_fit import FilterFit, fit_frequency_response, fit_step_response
 from waveforms.files.filter_entries import MeasuredEntry, PolesZerosEntry, roots_entry
 from waveforms.files.tables import TextTable, read_table
 from waveforms.files.text import quoted
@@ -33,13 +33,13 @@ def fit_file(path: Path, entry: MeasuredEntry) -> MeasuredFilter:
     warnings = []
     if fit.residual > _LARGE_RESIDUAL:
         warnings.append(
-            f"the filter fitted to {path.name} misses the data by {fit.residual:.1%}, and the waveform can be "
-            "no better than this fit. Average the measurement, or try another `order`."
+            f"the filter fitted to {path.name} misses the data by {fit.residual:.1%}, and the waveform "
+            "can be no better than this fit. Average the measurement, or try another `order`."
         )
     if abs(fit.gain - 1) > _GAIN_MISMATCH:
         warnings.append(
-            f"{path.name} shows {'a step' if step else 'a DC gain'} of {fit.gain:.4g}, not 1. Only its shape is "
-            "used, so the line's `gain` must hold any real gain."
+            f"{path.name} shows {'a step' if step else 'a DC gain'} of {fit.gain:.4g}, not 1. "
+            "Only its shape is used, so the line's `gain` must hold any real gain."
         )
     return MeasuredFilter(roots_entry(fit.filter, fit.delay), tuple(warnings), table.digest)
 

@@ -39,7 +39,7 @@ class RigReading:
 
 
 def load_rig(source: Source | Rig) -> Rig:
-    """Read a rig from a YAML file, or from a mapping with the same content. A fixed electrode has no line in it."""
+    """Read a rig from a YAML file or a mapping. A fixed electrode has no line in the result."""
     return read_rig(rig_source(source)).rig
 
 
@@ -77,9 +77,8 @@ def _instrument(name: str, entry: InstrumentEntry, document: Document) -> Instru
     for key, value in (entry.model_extra or {}).items():
         if key not in model.options:
             advice = offer(key, [*InstrumentEntry.model_fields, *model.options])
-            raise document.error(
-                ("instruments", name, key), f"unknown key {quoted(key)} for {model.name}.{advice}"
-            )
+            message = f"unknown key {quoted(key)} for {model.name}.{advice}"
+            raise document.error(("instruments", name, key), message)
         with document.at("instruments", name, key):
             options[key] = _OPTIONS[model.options[key]].read(value)
     return Instrument(

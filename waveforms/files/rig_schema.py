@@ -88,7 +88,7 @@ class LineEntry(Schema):
         None, description="[low, high] or one magnitude, for the voltage that enters the filters."
     )
     slew: Annotated[float, fields.quantity("slew", positive=True)] | None = None
-    filters: Annotated[list[FilterEntry], Field(max_length=MAX_FILTERS), fields.OneOrMany()] = []
+    filters: Annotated[list[FilterEntry], Field(max_length=MAX_FILTERS), fields.OneOrMany()] = Field([])
 
     @model_validator(mode="after")
     def _is_driven_or_fixed(self) -> Self:

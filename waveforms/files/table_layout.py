@@ -13,8 +13,10 @@ from waveforms.files.numbers import plain_signs
 from waveforms.files.text import from_spreadsheet
 from waveforms.files.units import is_unit
 
-COMMENT_MARKS = ("#", "%", "//")
-
+# A spreadsheet's #DIV/0! is a bad cell, and must not hide its row.
+_COMMENT = re.compile(r'[\s"]*(?:%|//|#(?![A-Z/0]+[!?]|N/A|NV\b|#+\s*[,;\t]))')
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
+_WITH_UNIT = re.compile(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?(.*)")
 _NUMBER = re.compile(
     r"[+-]?(?:[.,]?\d(?:[\d.,' ]{0,40}\d)?\.?(?:[ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE
 )
@@ -48,6 +50,10 @@ class Layout:
     misfit: TextLine | None
 
 
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
 def split_cells(text: str, separator: str | None) -> list[str]:
     """The cells of one line, without quotes or the spaces around them."""
     if '"' not in text:
@@ -70,8 +76,8 @@ def split_unit(cell: str) -> tuple[str, str | None]:
 
 
 def find_layout(lines: Sequence[TextLine], numeric_header: bool) -> Layout | None:
-    """The layout of a table that begins with these lines, none of them empty, or None if it has no numbers."""
-    content = [line for line in lines if not line.text.lstrip(' \t"').startswith(COMMENT_MARKS)]
+    """The layout of a table that begins with these filled lines, or None if it has no numbers."""
+    content = [line for line in lines if not is_comment(line.text)]
     votes = Counter(s for line in content if _is_row(split_cells(line.text, s := _separator(line.text))))
     if not votes:
         return None
@@ -88,7 +94,9 @@ def find_layout(lines: Sequence[TextLine], numeric_header: bool) -> Layout | Non
     width = _usual_width(rows)
     if header is not None:
         header = [""] * (labelled and len(header) == width - 1) + [from_spreadsheet(cell) for cell in header]
-        width, labelled = len(header), labelled or (header[:1] == [""] and any(row[0] for row in rows))
+        width = len(header)
+        # pandas leaves the corner empty above its row numbers, and a column with a unit holds no names.
+        labelled = (labelled and not split_unit(header[0])[1]) if header[0] else any(row[0] for row in rows)
     preamble = tuple(line for line in above if line not in used)
     misfit = above[-1] if header is None and above and above[-1] in content else None
     names = None if header is None else tuple(header)
@@ -113,7 +121,7 @@ def _separator(text: str) -> str | None:
     words = bare.split()
     for separator in (";", "\t", "|"):
         if separator in bare and _is_row(cells := split_cells(text, separator)):
-            padded = separator == "\t" and any(" " in cell and _is_number(cell) for cell in cells)
+            padded = separator == "\t" and any(map(_holds_several_numbers, cells))
             return None if padded else separator
     decimal_commas = (
         len(words) > 1
@@ -121,6 +129,10 @@ def _separator(text: str) -> str | None:
         and ("," not in words[0] or (_is_number(words[0]) and words[0].count(",") == 1))
     )
     return "," if "," in bare and not decimal_commas else None
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    return " " in cell and all(map(_is_number, cell.split())) and not _GROUPED.fullmatch(cell)
 
 
 def _first_row(cells: Sequence[list[str]]) -> int:
@@ -148,7 +160,12 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
 
 
 def _has_labels(rows: Sequence[list[str]]) -> bool:
-    return 2 * sum(bool(row[0]) and not _is_number(row[0]) for row in rows) > len(rows)
+    return 2 * sum(_is_label(row[0]) for row in rows) > len(rows)
+
+
+def _is_label(cell: str) -> bool:
+    with_unit = _WITH_UNIT.fullmatch(cell)
+    return bool(cell) and not _is_number(cell) and not (with_unit and is_unit(with_unit[1]))
 
 
 def _heads_the_rest(rows: Sequence[list[str]]) -> bool:
@@ -164,19 +181,23 @@ def _heads_the_rest(rows: Sequence[list[str]]) -> bool:
 def _header_above(
     above: Sequence[TextLine], rows: Sequence[list[str]], separator: str | None
 ) -> tuple[list[str] | None, Sequence[TextLine]]:
-    """The names of the columns, and the lines that they were on. They may be in a comment, as COMSOL's are."""
-    fewest = _usual_width(rows) - _has_labels(rows)
+    """The names of the columns and their lines. They may be in a comment, as COMSOL's are."""
+    fewest = max(1, _usual_width(rows) - _has_labels(rows))
     fitting = range(fewest, max(map(len, rows)) + 1)
-    plain = [line for line in above if not line.text.lstrip(' \t"').startswith(COMMENT_MARKS)]
+    plain = [line for line in above if not is_comment(line.text)]
     for lines in (plain, above):
         if lines and (header := _header_cells(lines[-1].text, separator, fitting)):
-            units = [cell.strip("[]()") for cell in header]
+            units = [cell.strip("[]()-") for cell in header]
             names = _header_cells(lines[-2].text, separator, fitting) if len(lines) > 1 else None
             if names and len(names) >= len(units) and all(is_unit(unit) or not unit for unit in units):
                 units += [""] * (len(names) - len(units))
-                return [f"{n} [{u}]" if u else n for n, u in zip(names, units, strict=True)], lines[-2:]
+                return list(map(_with_unit, names, units)), lines[-2:]
             return header, lines[-1:]
     return None, ()
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit and unit != split_unit(name)[1] else name
 
 
 def _header_cells(line: str, separator: str | None, fitting: range) -> list[str] | None:

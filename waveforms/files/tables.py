@@ -15,7 +15,7 @@ from calibrations.calibration import Array
 from waveforms.errors import InputError
 from waveforms.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TABLE_BYTES
 from waveforms.files.numbers import parse_number
-from waveforms.files.table_layout import COMMENT_MARKS, Layout, TextLine, find_layout, split_cells, split_unit
+from waveforms.files.table_layout import Layout, TextLine, find_layout, is_comment, split_cells, split_unit
 from waveforms.files.text import PathLike, from_spreadsheet, listed, quoted, read_text, suggest
 from waveforms.files.units import is_unit, unit_scale
 
@@ -23,6 +23,10 @@ _LINES_FOR_LAYOUT = 300
 _CELLS_FOR_LAYOUT = 400_000
 _LONGEST_LINE = 40 * MAX_COLUMNS
 _ROWS_AT_ONCE = 5000
+_LINES_IN_CELL = 20
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]+$')
+_CLOSE_QUOTE = re.compile(r'[^"]*(?<![,;\t])"(?:$|[,;\t])')
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _FILLED = re.compile(r'[^\s,;"|]')
 _DECIMAL_MARK = r"(?:(?<![\d.,])(?:0|\d{{4}})?{0}\d|\d{0}(?:\d\d?(?![\d.,])|\d{{4}}|\d+[eE]))"
 _COMMA_ADVICE = " If the numbers have decimal commas, separate the columns with semicolons or tabs."
@@ -75,7 +79,12 @@ class TextTable:
     @cached_property
     def labels(self) -> tuple[str, ...] | None:
         """The name of each row, if the first column holds names."""
-        return self.text(-1) if self._layout.labelled else None
+        if not self._layout.labelled:
+            return None
+        labels = self.text(-1)
+        if labels[-1].casefold().rstrip(":") in _SUMMARIES:
+            raise self.error(f"the row {quoted(labels[-1])} sums up the others. Remove it.", -1)
+        return labels
 
     def find(self, *names: str) -> int | None:
         """The column with one of these names, by exact spelling or else in any case, or None."""
@@ -90,7 +99,7 @@ class TextTable:
         return None
 
     def index(self, *names: str, kind: str | None = None) -> int:
-        """Like `find`, but a missing column is an error. The only column in a unit of `kind` may have any name."""
+        """Like `find`, but it must exist. Failing the names, take the only column in a unit of `kind`."""
         found = self.find(*names)
         alike = [k for k, unit in enumerate(self.units) if kind and unit and is_unit(unit, kind)]
         if found is None and len(alike) == 1:
@@ -120,7 +129,7 @@ class TextTable:
     def numbers(
         self, columns: Iterable[int] | None = None, *, rows: slice = slice(None), blanks: bool = False
     ) -> Array:
-        """The finite numbers (rows, columns) as typed. With `blanks`, an empty cell is allowed, and is NaN."""
+        """The finite numbers (rows, columns) as typed. With `blanks`, an empty cell is NaN."""
         chosen = list(range(self.values.shape[1]) if columns is None else columns)
         block = self.values[rows, chosen]
         for place in np.flatnonzero(np.isnan(block)):
@@ -165,12 +174,14 @@ class TextTable:
 
 
 def read_table(path: PathLike, *, numeric_header: bool = False) -> TextTable:
-    """Read a table. With `numeric_header`, the first row is the header if no line of names stands above it."""
+    """Read a table. With `numeric_header`, the first row is the header unless names stand above it."""
     origin = os.fspath(path)
     text, digest = read_text(path, MAX_TABLE_BYTES)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{origin}: the table has more lines than the limit of {MAX_ROWS:,}.")
     lines = text.split("\n")
+    if '"' in text:
+        _join_quoted_lines(lines)
     del text
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"{origin}: a line is longer than the limit of {_LONGEST_LINE:,} characters.")
@@ -211,8 +222,17 @@ def _opening(lines: Sequence[str]) -> list[TextLine]:
 
 
 def _holds_data(line: str) -> bool:
-    first = _FILLED.search(line)
-    return first is not None and not line.lstrip(' \t"').startswith(COMMENT_MARKS)
+    return line[:1].isdigit() or (bool(_FILLED.search(line)) and not is_comment(line))
+
+
+def _join_quoted_lines(lines: list[str]) -> None:
+    """A spreadsheet puts quotes around a cell with a line break. Empty lines keep the count as it was."""
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not is_comment(line):
+            following = range(first + 1, min(first + _LINES_IN_CELL, len(lines)))
+            last = next((k for k in following if lines[k].count('"') % 2), None)
+            if last is not None and _CLOSE_QUOTE.match(lines[last]):
+                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
 
 
 def _decimal_marks(rows: Sequence[str], layout: Layout) -> str:

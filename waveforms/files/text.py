@@ -69,25 +69,34 @@ def _neighbours(path: Path) -> list[str]:
 def _decode(content: bytes, origin: str) -> str:
     if content.startswith(_WORKBOOKS):
         raise InputError(f"{origin}: this is a workbook or an archive, not text. Save it as CSV or YAML.")
-    for encoding in _encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{origin}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        if not encoding.startswith("utf-8"):
+            raise InputError(
+                f"{origin}: this {encoding} text is cut short or damaged. Save it again."
+            ) from None
+        # Byte by byte, since a UTF-8 file may have had one line added by an older editor.
+        legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+        text = content.decode(encoding, "surrogateescape").translate(legacy)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{origin}, line {line}: there is a zero byte, so this is not text. Save it as UTF-8."
+        )
+    return text
 
 
-def _encodings(content: bytes) -> tuple[str, ...]:
+def _encoding(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return (encoding,)
+            return encoding
     head = content[:400]
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
-            return (encoding,)
-    return ("utf-8", "cp1252")
+            return encoding
+    return "utf-8"
 
 
 def spreadsheet_safe(name: str) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from calibrations.calibration import Array, Calibration
@@ -18,7 +19,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def join(calibration: Calibration, reading: RigReading, rig_document: Document) -> tuple[Calibration, Rig]:
-    """The driven electrodes and their lines, in one order. What the fixed ones make joins the stray potential."""
+    """The driven electrodes and their lines, in one order. The fixed ones join the stray potential."""
     lines = {line.electrode: line for line in reading.rig.lines}
     unwired = [name for name in calibration.electrodes if name not in lines and name not in reading.fixed]
     with rig_document.at("lines"):
@@ -52,12 +53,12 @@ def _without_fixed(calibration: Calibration, fixed: Mapping[str, float]) -> Cali
     )
 
 
-def _driven_span(calibration: Calibration, span: Array, driven: Array, volts: Array) -> Array:
+def _driven_span(calibration: Calibration, span: Array, driven: NDArray[np.bool_], volts: Array) -> Array:
     """The known patterns that leave the fixed electrodes alone."""
     unexplained = volts - span @ np.linalg.lstsq(span, volts)[0]
     if np.abs(unexplained).max() > _NEGLIGIBLE * np.abs(volts).max():
         raise EntryError(
-            "the calibration knows only its own voltage patterns (`span`), and so not what this voltage does. "
+            "the calibration knows only its own voltage patterns (`span`), not what this voltage does. "
             "Drive the electrode from a channel, or hold it at 0 V.",
             calibration.electrodes[int(np.abs(volts * unexplained).argmax())],
             "fixed",

@@ -96,10 +96,11 @@ class _Composer:
     def _node(self, event: Any, depth: int) -> _Node:
         before, line = self._entries, event.start_mark.line + 1
         if isinstance(event, yaml.AliasEvent):
-            return _Node(self._alias(event.anchor, line), event)
+            return _Node(self._alias(str(event.anchor), line), event)
         self._count(1, line)
         if event.tag not in _PLAIN_TAGS:
             raise self._error(line, f"the tag {quoted(event.tag)} is not read. Write plain numbers and text.")
+        value: Any
         if isinstance(event, yaml.ScalarEvent):
             value = None if not event.style and event.value in _NULLS else event.value
         elif depth >= MAX_NESTING:
