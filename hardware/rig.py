@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from hardware.filters import Filter
+import numpy as np
+
+from hardware.filters import Array, Filter
 
 
 class Channel(NamedTuple):
@@ -74,6 +76,15 @@ class Rig:
         order = [instrument.name for instrument in self.instruments]
         used = {line.channel for line in self.lines}
         return tuple(sorted(used, key=lambda channel: (order.index(channel.instrument), channel.number)))
+
+    @cached_property
+    def gains(self) -> Array:
+        """The gain (lines, channels) from each channel to each line."""
+        return np.array([[line.gain * (line.channel == channel) for channel in self.channels] for line in self.lines])
+
+    def line_inputs(self, volts: Array) -> Array:
+        """What enters each line's filters (..., lines), for channel voltages (..., channels)."""
+        return volts @ self.gains.T + np.array([line.offset for line in self.lines])
 
     def instrument(self, name: str) -> Instrument:
         return {instrument.name: instrument for instrument in self.instruments}[name]

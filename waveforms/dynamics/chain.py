@@ -1,0 +1,117 @@
+"""From channel samples to the force on the ion: gains, delays, filters and the calibration.
+
+The force is nine *terms*: the push f (three, in m/s²) and the static stiffness K (six, in rad²/s²) of
+r̈ = −(K + Q cos(Ωt + φ)) r − f. Time runs from the start of the first sample.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft
+
+from calibrations.calibration import Array, Calibration, Ion
+from calibrations.errors import CalibrationError
+from hardware.filters import ComplexArray, Filter
+from hardware.rig import Rig
+from waveforms.dynamics.collocation import nodes_needed
+from waveforms.dynamics.line_response import Grid, PulseResponses, pulse_responses
+
+ROWS, COLUMNS = np.triu_indices(3)
+STIFFNESS = np.array([[3, 4, 5], [4, 6, 7], [5, 7, 8]])
+"""Indexes the terms to give K."""
+
+_PHASE_PER_STEP = 7.0
+
+
+def pack_terms(push: Array, stiffness: Array) -> Array:
+    return np.concatenate([push, stiffness[..., ROWS, COLUMNS]], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """An ion behind a rig, whose lines are in the order of the calibration's electrodes.
+
+    `tolerance` is what is left of a step response that counts as settled, and also sets the error of a time step.
+    """
+
+    ion: Ion
+    calibration: Calibration
+    rig: Rig
+    tolerance: float = 1e-8
+    _transfers: dict[int, tuple[PulseResponses, Array]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def rf(self) -> tuple[Array, float]:
+        """Q (3, 3) and Ω."""
+        if self.calibration.rf is None:
+            raise CalibrationError("The calibration has no RF drive. Add its `rf` entry.")
+        return self.calibration.rf.stiffness(self.ion), self.calibration.rf.angular_frequency
+
+    @cached_property
+    def couplings(self) -> Array:
+        """The terms (lines, 9) that a volt makes on each electrode."""
+        return self.ion.charge_to_mass * pack_terms(self.calibration.gradient, self.calibration.curvature)
+
+    @cached_property
+    def grid(self) -> Grid:
+        stiffness, drive = self.rf
+        period = 1 / self.rig.sample_rate
+        q = 2 * float(np.linalg.norm(stiffness, 2)) / drive**2
+        phase = period * drive * (1 + q / 2)
+        substeps = math.ceil(phase / _PHASE_PER_STEP)
+        return Grid(period, substeps, nodes_needed(phase / substeps, q, 30 * self.tolerance))
+
+    @cached_property
+    def responses(self) -> tuple[tuple[Filter, float], ...]:
+        """Each line's filter and delay. If one is early, time starts with it."""
+        delays = [self.rig.delay(line) for line in self.rig.lines]
+        earliest = min(0.0, *delays)
+        return tuple((line.filter, d - earliest) for line, d in zip(self.rig.lines, delays, strict=True))
+
+    @cached_property
+    def memory(self) -> int:
+        """For how many samples the lines remember one."""
+        longest = max(delay + _settling_time(f, self.tolerance) for f, delay in set(self.responses))
+        return math.ceil(longest / self.grid.period) + 1
+
+    def static_terms(self, levels: Array) -> Array:
+        """The terms (..., 9) once the lines have settled at the channel voltages `levels` (..., channels)."""
+        stray = pack_terms(self.calibration.stray_gradient, self.calibration.stray_curvature)
+        return self.ion.charge_to_mass * stray + self.rig.line_inputs(levels) @ self.couplings
+
+    def transfer(self, horizon: int) -> tuple[PulseResponses, Array]:
+        """The lines' pulses, and the terms (lag, 9 × rank, channels) of a channel's, good for `horizon` samples."""
+        length = min(self.memory, horizon + 1)
+        if length not in self._transfers:
+            pulses = pulse_responses(self.responses, self.grid, length)
+            per_channel = self.couplings[:, :, None] * self.rig.gains[:, None, :]
+            terms = np.tensordot(pulses.amplitudes, per_channel, (0, 0)).transpose(0, 2, 1, 3)
+            self._transfers[length] = pulses, terms.reshape(length, -1, len(self.rig.channels))
+        return self._transfers[length]
+
+    def terms(self, samples: Array, start: int, stop: int, horizon: int) -> Array:
+        """The terms (9, samples, nodes) from sample `start` to `stop`, which may lie past the last one."""
+        pulses, transfer = self.transfer(horizon)
+        history = held_window(samples, start - len(transfer) + 1, stop)
+        # Measured from a level that is really held, so that the rank cut leaves no error in a static trap.
+        size = fft.next_fast_len(len(history), real=True)
+        spectrum: ComplexArray = (
+            fft.rfft(transfer, size, axis=0) @ fft.rfft(history - history[-1], size, axis=0)[..., None]
+        )
+        amplitudes = fft.irfft(spectrum[..., 0], size, axis=0)[len(transfer) - 1 : len(history)]
+        change = amplitudes.reshape(stop - start, 9, -1).transpose(1, 0, 2) @ pulses.shapes
+        return self.static_terms(history[-1])[:, None, None] + change
+
+
+def held_window(samples: Array, start: int, stop: int) -> Array:
+    """Samples `start` to `stop`, with the first held for ever before and the last for ever after."""
+    return samples[np.clip(np.arange(start, stop), 0, len(samples) - 1)]
+
+
+@lru_cache(maxsize=256)
+def _settling_time(line_filter: Filter, tolerance: float) -> float:
+    return line_filter.settling_time(tolerance)
