@@ -10,7 +10,9 @@ import sys
 
 import typer
 
+from waveforms.cli.design import design
 from waveforms.cli.paper import paper
+from waveforms.cli.scan import scan
 from waveforms.cli.schema import schema
 
 app = typer.Typer(
@@ -20,6 +22,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(design)
+app.command()(scan)
 app.command()(paper)
 app.command()(schema)
 

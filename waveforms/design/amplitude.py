@@ -65,8 +65,10 @@ def _field(family: PolynomialStage, lambdas: Array, skews: Array, u: Array) -> A
 def _evolve(family: PolynomialStage, lambdas: Array, skews: Array, end: float, steps: int) -> Spinor:
     """Mode 1, carried from u = −1 to `end`."""
     width = (end + 1) / steps
-    ones = np.ones(len(lambdas), dtype=complex)
-    state = (math.cos(family.angle / 2) * ones, -math.sin(family.angle / 2) * ones)
+    state = (
+        np.full(len(lambdas), math.cos(family.angle / 2), dtype=np.complex128),
+        np.full(len(lambdas), -math.sin(family.angle / 2), dtype=np.complex128),
+    )
     batch = max(_BATCH // len(lambdas), 256)
     for first in range(0, steps, batch):
         u = (np.arange(first, min(first + batch, steps)) + _GAUSS_NODES[:, None]) * width - 1

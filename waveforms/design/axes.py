@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from waveforms.design.symmetric import Symmetric
 from waveforms.dynamics.ideal import Array, Curvature
@@ -55,6 +55,6 @@ def resolve_turns(curvature: Curvature, knots: Array) -> Array:
     return knots
 
 
-def _oriented(curvature: Array) -> Array:
+def _oriented(curvature: Array) -> NDArray[np.bool_]:
     mean, shape = Symmetric.of(curvature)
-    return np.abs(shape) > _ISOTROPIC * np.abs(mean)  # type: ignore[return-value]
+    return np.abs(shape) > _ISOTROPIC * np.abs(mean)

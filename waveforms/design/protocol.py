@@ -83,11 +83,6 @@ class Design:
         """The chance that a quantum ends in the wrong mode."""
         return self.modes.swap_error
 
-    def excess_energy(self, n: int, k: int) -> float:
-        """The final energy from |n, k⟩, less that of a perfect transfer, in units of ħw1."""
-        first, second = self.final_frequencies
-        return self.b * (n - k) * (second - first) + 0.0
-
     @cached_property
     def curvature_range(self) -> Pair:
         """The least and the greatest eigenvalue at any time."""

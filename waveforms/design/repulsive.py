@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from waveforms.design.extremes import refine_minima
 from waveforms.dynamics.ideal import Array, Curvature
@@ -22,7 +22,7 @@ _DIGITS = 4
 
 @dataclass(frozen=True)
 class RepulsiveSegment:
-    """From `start` to `end` the trap repels. It is worst at `time`: the eigenvalue `depth`, along `direction`."""
+    """The trap repels from `start` to `end`, and most at `time`: by `depth` < 0, along `direction`."""
 
     start: float
     end: float
@@ -146,7 +146,7 @@ def _bisect(margin: Callable[[Array], Array], early: Array, late: Array, repels_
 
 
 def _deepest_times(margin: Callable[[Array], Array], times: Array, margins: Array, starts: Array) -> Array:
-    def segment(at: Array) -> Array:
+    def segment(at: Array) -> NDArray[np.intp]:
         return np.maximum(np.searchsorted(starts, at, side="right") - 1, 0)
 
     deepest = np.zeros(len(starts))

@@ -18,7 +18,7 @@ from waveforms.design.scaling import PolynomialStage
 
 
 def roots(family: PolynomialStage) -> Iterator[float]:
-    """The roots by rising |λ|. Both signs advance together, so that neither is searched further than needed."""
+    """The roots by rising |λ|. Both signs advance together, so neither goes further than needed."""
     searches = {sign: _search(family, sign) for sign in directions(family)}
     reach = dict.fromkeys(searches, 0.0)
     waiting: list[float] = []
@@ -41,7 +41,7 @@ def _search(family: PolynomialStage, sign: int) -> Iterator[tuple[float, list[fl
     """
     due = 0.0
     for panel in panels(family, partial(real_amplitude, family), sign):
-        found = []
+        found: list[float] = []
         for inner, outer in pairwise(_turning_points(panel)):
             first, last = panel.amplitude(inner), panel.amplitude(outer)
             if abs(first) > NEGLIGIBLE and (abs(last) <= NEGLIGIBLE or first * last < 0):

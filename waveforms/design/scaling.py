@@ -73,7 +73,7 @@ class PolynomialStage:
         return [first.plus(terms[0]), *terms[1:]]
 
     def bump(self, u: Array) -> tuple[Array, Array, Array]:
-        """What λ = 1 adds to the shape of R, and its two derivatives. Its peak is the same at any smoothness."""
+        """What λ = 1 adds to the shape of R, and its two derivatives. The bump always peaks at 1/64."""
         order, w, pace = self.smoothness + 3, (1 - u) * (1 + u), 2 / self.duration
         common = math.prod(self.start_frequencies) ** -0.25 / 64 * w ** (order - 2)
         return (

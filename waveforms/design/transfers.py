@@ -42,9 +42,11 @@ def design_rotation(
         return _single_stage(replace(family, lambda_=_require_inside_range(family, lambda_)))
     if family.start_frequencies == family.final_frequencies:
         return confirmed(_single_stage(_at_root(family, root)))
+    if root == 1 and abs(math.sin(family.angle)) < 1e-11:
+        return confirmed(replace(_single_stage(family), lambda_=None))
     (first, second), (final_first, final_second) = family.start_frequencies, family.final_frequencies
     # To meet or change places in frequency the modes must cross, which a turning trap avoids.
-    crossing = (second - first) * (final_second - final_first) <= 0 and abs(math.sin(family.angle)) > 1e-11
+    crossing = (second - first) * (final_second - final_first) <= 0
     found = [] if crossing else skewed_roots(family, root)
     if len(found) < root:
         return _rotate_then_expand(family, root)
@@ -68,7 +70,7 @@ def design_expansion(
 
 
 def design_swap(ratio: float, duration: float, *, smoothness: int = 0) -> Design:
-    """Take |n, k⟩ to |k, n⟩ of the same trap: a quarter turn, then an expansion back to the first frequencies."""
+    """Take |n, k⟩ to |k, n⟩ of the same trap: a quarter turn, then an expansion back to that trap."""
     family = _family(ratio, duration, math.pi / 2, smoothness, (ratio, 1.0))
     if family.start_frequencies == family.final_frequencies:
         return confirmed(_single_stage(_at_root(family, 1)))
@@ -94,7 +96,7 @@ def _require_inside_range(family: PolynomialStage, lambda_: float) -> float:
         return arguments.require_between("λ", lambda_, low * (1 - 1e-9), high * (1 - 1e-9))
     except InputError:
         raise InputError(
-            f"λ must lie between {low:.6g} and {high:.6g}, where R(t) stays positive definite, not at {lambda_}."
+            f"λ must lie between {low:.6g} and {high:.6g}, where R(t) is positive definite, not {lambda_}."
         ) from None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from waveforms.design.amplitude import complex_amplitude, fewest_steps, phase_rate
 from waveforms.design.panels import NEGLIGIBLE, Panel, directions, panels
 from waveforms.design.scaling import PolynomialStage
-from waveforms.dynamics.ideal import Array
+from waveforms.dynamics.ideal import Array, ComplexArray
 
 _SAMPLES = np.linspace(-1, 1, 513)
 _SPARE_STARTS = 5
@@ -44,8 +44,8 @@ def _same(first: PolynomialStage, second: PolynomialStage) -> bool:
 def _dips(family: PolynomialStage, sign: int) -> Iterator[tuple[float, int]]:
     """The λ, with its number of steps, at which |amplitude| has a minimum or first becomes negligible."""
 
-    def amplitude(lambdas: Array, steps: int) -> Array:
-        return complex_amplitude(family, lambdas, np.zeros_like(lambdas), steps)  # type: ignore[return-value]
+    def amplitude(lambdas: Array, steps: int) -> ComplexArray:
+        return complex_amplitude(family, lambdas, np.zeros_like(lambdas), steps)
 
     falling = True
     for panel in islice(panels(family, amplitude, sign), _MAX_PANELS):

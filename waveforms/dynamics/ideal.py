@@ -21,7 +21,7 @@ _MAX_STEPS = 2**25
 _BATCH = 2**12
 # Below π, no step resonates with the motion, and the errors of a slow trap's steps cancel.
 _RADIANS_PER_STEP = 2.5
-_GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) * math.sqrt(3) / 6
+GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) * math.sqrt(3) / 6
 _HALF_STEP_WEIGHTS = 0.5 + np.array([[1.0, -1.0], [-1.0, 1.0]]) / math.sqrt(3)
 
 
@@ -108,6 +108,15 @@ def propagate(
     raise _too_many_steps()
 
 
+def magnus_steps(nodes: Array, lengths: Array) -> Array:
+    """The maps (n, 4, 4) of n steps, from the curvature (2, n, 2, 2) at their two `GAUSS_NODES`.
+
+    This is the fourth-order commutator-free Magnus method: a step is two halves of constant curvature.
+    """
+    halves = harmonic_steps((_HALF_STEP_WEIGHTS @ nodes.reshape(2, -1)).reshape(nodes.shape), lengths / 2)
+    return halves[1] @ halves[0]
+
+
 def harmonic_steps(curvature: Array, lengths: Array) -> Array:
     """The exact maps (..., 4, 4) through constant curvatures (..., 2, 2), which may repel."""
     mean = (curvature[..., 0, 0] + curvature[..., 1, 1]) / 2
@@ -159,16 +168,14 @@ def _subdivide(edges: Array, counts: NDArray[np.int64]) -> Array:
 
 
 def _maps_at(curvature: Curvature, edges: Array, wanted: NDArray[np.intp]) -> Array:
-    """The fourth-order commutator-free Magnus method: each step is two halves of constant curvature."""
     maps = np.tile(np.eye(4), (len(wanted), 1, 1))
     so_far = np.eye(4)
     for first in range(0, len(edges) - 1, _BATCH):
         batch = edges[first : first + _BATCH + 1]
         lengths = np.diff(batch)
-        nodes = _sample(curvature, (batch[:-1] + _GAUSS_NODES[:, None] * lengths).ravel())
-        halves = harmonic_steps((_HALF_STEP_WEIGHTS @ nodes.reshape(2, -1)).reshape(2, -1, 2, 2), lengths / 2)
+        nodes = _sample(curvature, (batch[:-1] + GAUSS_NODES[:, None] * lengths).ravel())
         with np.errstate(over="ignore", invalid="ignore"):
-            products = running_products(halves[1] @ halves[0])
+            products = running_products(magnus_steps(nodes.reshape(2, -1, 2, 2), lengths))
             low, high = np.searchsorted(wanted, [first, first + len(lengths)], side="right")
             maps[low:high] = products[wanted[low:high] - first - 1] @ so_far
             so_far = products[-1] @ so_far

@@ -1,0 +1,1 @@
+"""The shortest perfect transfer within bounds on the curvature."""

@@ -1,0 +1,156 @@
+"""The search for the shortest perfect transfer: many coarse starts, of which the best is refined."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from waveforms.design import arguments
+from waveforms.design.arguments import Pair
+from waveforms.design.fastest.bounds import Bounds
+from waveforms.design.fastest.descent import Frame, project, reach, shorten
+from waveforms.design.fastest.spline import SplineStage, as_entries, with_pieces
+from waveforms.design.fastest.transfer import Transfer, conditions
+from waveforms.design.protocol import Design, confirmed
+from waveforms.dynamics.ideal import Array, Trap
+from waveforms.errors import InputError, RefusedError
+from waveforms.progress import Progress, silent
+
+_COARSE_PIECES = 16
+_FINE_PIECES = 64
+_STARTS_PER_DURATION = 6
+_CANDIDATES = 12
+_FINALISTS = 3
+# Durations are counted in radians of the fastest motion that the bounds allow.
+_FIRST_PHASE = 1.0
+_LAST_PHASE = 400.0
+_LADDER_STEP = 1.35
+_RADIANS_PER_STEP = 0.4
+
+
+def fastest_rotation(
+    ratio: float,
+    angle: float = math.pi / 2,
+    *,
+    max_curvature: float,
+    min_curvature: float = 0.0,
+    linear_bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    final_frequencies: Pair | None = None,
+    progress: Progress = silent,
+) -> Design:
+    """The shortest perfect transfer found that keeps both eigenvalues of M within the bounds at all times.
+
+    `linear_bounds` = (A, upper) also demands A @ (M11, M12, M22) ≤ upper; with six columns, the last three
+    multiply the rates of those entries. If they confine M, the curvatures may be infinite. The two ends may
+    touch the bounds. The result is the same on every call.
+    """
+    start, final = arguments.require_frequencies(ratio, final_frequencies)
+    angle = arguments.require_angle(angle)
+    if start == final and abs(math.sin(angle)) < 1e-9:
+        raise InputError("The last trap is the first, so there is nothing to do. Change the angle.")
+    bounds = Bounds.checked(min_curvature, max_curvature, linear_bounds)
+    problem = _Problem.of(Trap(start), Trap(final, angle), bounds)
+    best = problem.refined(problem.candidates(progress), progress)
+    stage = SplineStage(best.duration, tuple(map(tuple, best.controls.tolist())))
+    return confirmed(Design(best.duration, start, final, angle, None, (stage,)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    first: Trap
+    last: Trap
+    bounds: Bounds
+    conditions: Array
+    centre: Array
+    top_frequency: float
+
+    @classmethod
+    def of(cls, first: Trap, last: Trap, bounds: Bounds) -> _Problem:
+        for trap, which in ((first, "first"), (last, "last")):
+            bounds.require_holds(as_entries(trap.curvature), which)
+        centre, peak = bounds.centre_and_peak()
+        return cls(first, last, bounds, conditions(first, last), centre, math.sqrt(peak))
+
+    def candidates(self, progress: Progress) -> list[Transfer]:
+        """Coarse local minima, from the shortest durations at which a start leads to a perfect transfer."""
+        found: list[Transfer] = []
+        random = np.random.default_rng(0)
+        phase = _FIRST_PHASE
+        while len(found) < _CANDIDATES and phase < _LAST_PHASE:
+            if found and phase > 4 * self.top_frequency * min(each.duration for each in found):
+                break
+            for start in self._starts(phase / self.top_frequency, random):
+                progress("Searching for the fastest protocol", min(len(found) / _CANDIDATES, 1.0))
+                if (perfect := reach(start, self.bounds)) is not None:
+                    found.append(shorten(perfect, self.bounds, 0.1, 0.01))
+            phase *= _LADDER_STEP
+        if not found:
+            raise RefusedError(
+                f"No perfect transfer was found inside the bounds, up to {_LAST_PHASE / (2 * math.pi):.0f} "
+                "periods of the fastest motion. Widen the bounds, or give a duration.",
+                "no_root",
+            )
+        return sorted(found, key=lambda each: each.duration)
+
+    def refined(self, candidates: list[Transfer], progress: Progress) -> Transfer:
+        distinct = candidates[:1] + [b for a, b in pairwise(candidates) if b.duration > 1.002 * a.duration]
+        finalists = [each for each in distinct[:_FINALISTS] if each.duration < 1.1 * distinct[0].duration]
+        improved = []
+        for index, transfer in enumerate(finalists):
+            progress("Refining the fastest protocol", index / (len(finalists) + 3))
+            improved.append(shorten(self._regridded(transfer, _FINE_PIECES // 2), self.bounds, 0.03, 0.005))
+        progress("Refining the fastest protocol", len(finalists) / (len(finalists) + 3))
+        best = self._regridded(min(improved, key=lambda each: each.duration), _FINE_PIECES)
+        best = shorten(best, self.bounds, 0.01, 3e-4)
+        return self._projected(replace(best, substeps=8 * best.substeps), 1e-11)
+
+    def _starts(self, duration: float, random: np.random.Generator) -> Iterator[Transfer]:
+        """Rigid turns either way round, then smooth random paths, each shrunk until it fits the bounds."""
+        fraction = np.linspace(0, 1, _COARSE_PIECES + 1)[:, None]
+        first, last = as_entries(self.first.curvature), as_entries(self.last.curvature)
+        straight, arch = first + fraction * (last - first), np.sin(np.pi * fraction)
+        for index in range(_STARTS_PER_DURATION):
+            noise = np.sin(np.pi * fraction * np.arange(1, 5)) @ random.normal(size=(4, 3))
+            detour = self.top_frequency**2 * noise * (0.01 if index < 2 else 0.2)
+            if index < 2:
+                detour += (
+                    self._rigid_turn(fraction[:, 0], self.last.angle % math.pi - index * math.pi) - straight
+                )
+            for size in 0.7 ** np.arange(30):
+                path = (
+                    straight + math.sqrt(size) * 0.3 * arch * (self.centre - straight) + size * 0.7 * detour
+                )
+                controls = np.vstack([first, first, path[1:-1], last, last])
+                if self.bounds.barrier(controls, duration) < math.inf:
+                    yield self._transfer(controls, duration)
+                    break
+
+    def _rigid_turn(self, fraction: Array, angle: float) -> Array:
+        first, last = np.square(self.first.frequencies), np.square(self.last.frequencies)
+        traps = [Trap(tuple(np.sqrt(first + part * (last - first))), part * angle) for part in fraction]
+        return as_entries(np.array([trap.curvature for trap in traps]))
+
+    def _transfer(self, controls: Array, duration: float) -> Transfer:
+        per_piece = duration * self.top_frequency / (len(controls) - 3)
+        return Transfer(
+            self.conditions, controls, duration, 2 * max(2, math.ceil(per_piece / _RADIANS_PER_STEP / 2))
+        )
+
+    def _regridded(self, transfer: Transfer, pieces: int) -> Transfer:
+        return self._projected(
+            self._transfer(with_pieces(transfer.controls, pieces), transfer.duration), 1e-9
+        )
+
+    def _projected(self, transfer: Transfer, tolerance: float) -> Transfer:
+        """A finer grid finds a small error, which this takes out."""
+        perfect = project(transfer, self.bounds, Frame.at(transfer, self.bounds, 100.0), tolerance)
+        if perfect is None:
+            raise RefusedError(
+                "The search for the fastest protocol stalled. Widen the bounds a little.", "no_root"
+            )
+        return perfect
