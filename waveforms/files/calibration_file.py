@@ -128,7 +128,7 @@ class CalibrationFile(FileSchema):
 
     def calibration(self) -> Calibration:
         length = unit_scale(self.length_unit, "length")
-        rf, stray = self.rf, self.stray or StrayEntry(gradient=None, curvature=None)
+        rf, stray = self.rf, self.stray or StrayEntry.model_construct()
         drive = None
         if rf:
             per_volt = None if rf.curvature is None else rf.curvature / length**2

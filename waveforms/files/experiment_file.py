@@ -49,9 +49,8 @@ def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) ->
     protocol, steps, table_hashes = _read_protocol(given, document)
     _check_length(given, protocol, rig, document)
 
-    content = {"format": FORMAT} | given.model_dump(
-        exclude_none=True, exclude={"format", "protocol", *_PARTS}
-    )
+    content: dict[str, Any] = {"format": FORMAT}
+    content |= given.model_dump(exclude_none=True, exclude={"format", "protocol", *_PARTS})
     content["protocol"] = steps
     content["calibration"] = trap.model_dump(exclude_none=True) | {"format": FORMAT}
     content["rig"] = reading.content

@@ -77,7 +77,7 @@ def _instrument(name: str, entry: InstrumentEntry, document: Document) -> Instru
     for key, value in (entry.model_extra or {}).items():
         if key not in model.options:
             advice = offer(key, [*InstrumentEntry.model_fields, *model.options])
-            message = f"unknown key {quoted(key)} for {model.name}.{advice}"
+            message = f"unknown key {quoted(key)}.{advice}"
             raise document.error(("instruments", name, key), message)
         with document.at("instruments", name, key):
             options[key] = _OPTIONS[model.options[key]].read(value)
