@@ -22,6 +22,10 @@ class Column:
     mode: str
     angle: bool = False
 
+    @property
+    def name(self) -> str:
+        return ("angle" if self.angle else "f") + self.mode
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:

@@ -10,6 +10,7 @@ import sys
 
 import typer
 
+from waveforms.cli import calibration
 from waveforms.cli.design import design
 from waveforms.cli.paper import paper
 from waveforms.cli.scan import scan
@@ -26,6 +27,7 @@ app.command()(design)
 app.command()(scan)
 app.command()(paper)
 app.command()(schema)
+app.add_typer(calibration.app, name="calibration")
 
 
 @app.callback()

@@ -1,0 +1,145 @@
+"""`trapwave calibration`: make, improve and inspect a calibration file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from waveforms.cli.console import JsonOption, print_json, reporting_errors, warn
+
+if TYPE_CHECKING:
+    from waveforms.files.lab.imported import Imported
+
+app = typer.Typer(
+    help="Make, improve and inspect a calibration file.", no_args_is_help=True, rich_markup_mode=None
+)
+
+Out = Annotated[Path, typer.Option(metavar="YAML", help="The calibration file to write.")]
+Source = Annotated[Path, typer.Argument(metavar="CALIBRATION", help="A calibration file.")]
+Text = str | None
+
+
+def _option(metavar: str, explanation: str) -> Any:
+    return typer.Option(metavar=metavar, help=explanation, show_default=False)
+
+
+@app.command("import")
+def import_(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="A table, potential grids, or a calibration file.")
+    ],
+    out: Out,
+    convention: Annotated[
+        Text, _option("NAME", "innsbruck, berkeley, trapsim, or your own YAML file.")
+    ] = None,
+    length_unit: Annotated[Text, _option("UNIT", "The table's unit of length, such as mm.")] = None,
+    layout: Annotated[
+        Text, _option("NAME", "multipoles-per-volt (default), volts-per-multipole, control-file or grid.")
+    ] = None,
+    multipoles: Annotated[
+        Text, _option("A,B,...", "The multipoles in order, if the file has no header.")
+    ] = None,
+    position: Annotated[Text, _option("N", "Control file: the position's label, or else its column.")] = None,
+    centre: Annotated[Text, _option("X,Y,Z", "Grids: where the ion is, with units.")] = None,
+    radius: Annotated[Text, _option("LENGTH", "Grids: fit only the points this near the ion.")] = None,
+    rf_frequency: Annotated[Text, _option("FREQUENCY", "The frequency of the RF drive.")] = None,
+    rf_amplitude: Annotated[Text, _option("VOLTS", "Its amplitude, zero to peak.")] = None,
+    rf_electrode: Annotated[Text, _option("NAME", "The row or the grid that is the RF electrode.")] = None,
+    rf_curvature: Annotated[
+        Text, _option("XX,YY,ZZ", "The RF curvature per volt, in the length unit.")
+    ] = None,
+    rf_q: Annotated[Text, _option("QX,QY,QZ", "The Mathieu q values, with signs.")] = None,
+    rf_secular: Annotated[Text, _option("FX,FY,FZ", "Scale the RF to these measured frequencies.")] = None,
+    ion: Annotated[Text, _option("NAME", "The ion that --rf-q or --rf-secular holds for.")] = None,
+    valid_radius: Annotated[
+        Text, _option("LENGTH", "How far from the RF null the calibration holds.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Turn a lab's table or potential grids into a calibration file, or add the RF drive to one."""
+    from waveforms.files.lab.importing import TableOptions, import_calibration
+    from waveforms.files.lab.rf_options import RfOptions
+
+    table = TableOptions(length_unit, convention, layout, multipoles, position, centre, radius)
+    rf = RfOptions(rf_frequency, rf_amplitude, rf_electrode, rf_curvature, rf_q, rf_secular, ion)
+    with reporting_errors(as_json):
+        imported = import_calibration(files, table, rf, valid_radius)
+        _finish(imported, "import", [*files, *([Path(convention)] if convention else [])], out, as_json)
+
+
+@app.command()
+def geometry(
+    file: Annotated[Path, typer.Argument(metavar="GEOMETRY", help="The electrodes' outlines, in YAML.")],
+    out: Out,
+    as_json: JsonOption = False,
+) -> None:
+    """Compute the calibration of a surface trap from the outlines of its electrodes."""
+    from waveforms.files.lab.geometry_file import read_geometry
+
+    with reporting_errors(as_json):
+        _finish(read_geometry(file), "geometry", [file], out, as_json)
+
+
+@app.command()
+def fit(
+    calibration: Source,
+    measurements: Annotated[
+        Path, typer.Argument(metavar="MEASUREMENTS", help="A table of voltages and mode frequencies.")
+    ],
+    ion: Annotated[str, _option("NAME", "The ion that was measured, such as 40Ca+.")],
+    out: Annotated[Path | None, _option("YAML", "Where to write the updated calibration.")] = None,
+    vary: Annotated[Text, _option("GROUPS", "Which of rf, scales and stray to fit. Default: all.")] = None,
+    plane: Annotated[str, typer.Option(metavar="A,B", help="The plane of the measured angles.")] = "x,y",
+    scale_prior: Annotated[
+        str, typer.Option(metavar="FRACTION", help="How far an electrode's scale may be off.")
+    ] = "10%",
+    as_json: JsonOption = False,
+) -> None:
+    """Update a calibration from mode frequencies that were measured at known voltages."""
+    from waveforms.files.lab.fitting import fit_file
+
+    with reporting_errors(as_json):
+        fitted = fit_file(calibration, measurements, ion=ion, vary=vary, plane=plane, scale_prior=scale_prior)
+        _finish(fitted, "fit", [calibration, measurements], out, as_json)
+
+
+@app.command()
+def show(
+    calibration: Source,
+    ion: Annotated[Text, _option("NAME", "The ion. Default: that of the RF's q values, or 40Ca+.")] = None,
+    volts: Annotated[
+        Text, _option("VOLTS", "Give the modes at e1=2V,e9=-1V or at each row of a table.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show what a calibration's electrodes can do, and the modes at given voltages."""
+    from waveforms.files.lab.overview import overview
+
+    with reporting_errors(as_json):
+        _finish(overview(calibration, ion=ion, volts=volts), "show", [calibration], None, as_json)
+
+
+def _finish(result: Imported, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:
+    from calibrations.diagnostics import calibration_warnings
+    from waveforms.files.lab.saving import save_imported
+
+    calibration = result.calibration
+    warnings = [*result.warnings, *calibration_warnings(calibration)]
+    if calibration.unknown:
+        warnings.append(
+            f"the term {', '.join(calibration.unknown)} is unknown, and a run needs all eight. If these "
+            "voltages make none of it, delete it from `unknown` in the calibration file."
+        )
+    if calibration.rf is None:
+        warnings.append("there is no RF drive yet. Add it with the --rf options of `calibration import`.")
+    written = [] if out is None else save_imported(result, out, inputs, f"trapwave calibration {command}")
+    for warning in warnings:
+        warn(warning)
+    if as_json:
+        common = {"electrodes": calibration.electrodes, "unknown": calibration.unknown, "warnings": warnings}
+        print_json({"status": "done", **result.figures, **common, "out": out and str(out)})
+    else:
+        print(*result.remarks, *written, sep="\n")

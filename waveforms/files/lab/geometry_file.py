@@ -1,0 +1,136 @@
+"""The geometry file: the outlines of a surface trap's electrodes."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from calibrations.calibration import Array
+from calibrations.geometry import SurfaceTrap, expand
+from calibrations.shapes import Polygon, Sector, Shape
+from waveforms.files import fields
+from waveforms.files.documents import Document, FileSchema, Schema, Source, read_document
+from waveforms.files.lab.imported import Imported
+from waveforms.files.limits import MAX_ELECTRODES
+from waveforms.files.units import unit_scale
+
+_MOST_SHAPES = 256
+_MOST_CORNERS = 1000
+
+Pair = Annotated[tuple[float, float], fields.several(fields.NUMBER, 2)]
+
+
+class ShapeEntry(Schema):
+    hole: fields.Flag = Field(False, description="Cut this shape out of the electrode's other shapes.")
+
+
+class PolygonEntry(ShapeEntry):
+    """Corners [x, y], in order around the outline."""
+
+    kind: Literal["polygon"]
+    corners: list[Pair] = Field(min_length=3, max_length=_MOST_CORNERS)
+
+    def shape(self, unit: float) -> Shape:
+        return Polygon(unit * np.array(self.corners), self.hole)
+
+
+class RectangleEntry(ShapeEntry):
+    """The area between two values of x and two of y."""
+
+    kind: Literal["rectangle"]
+    x: Pair
+    y: Pair
+
+    def shape(self, unit: float) -> Shape:
+        return Polygon(unit * np.array([np.repeat(self.x, 2), [*self.y, *self.y[::-1]]]).T, self.hole)
+
+
+class DiscEntry(ShapeEntry):
+    """A filled circle."""
+
+    kind: Literal["disc"]
+    radius: fields.Number
+    centre: Pair = (0.0, 0.0)
+
+    def shape(self, unit: float) -> Shape:
+        return Sector((0.0, unit * self.radius), centre=_scaled(self.centre, unit), hole=self.hole)
+
+
+class RingEntry(ShapeEntry):
+    """The area between two radii and, for a sector, anticlockwise between two angles from +x."""
+
+    kind: Literal["ring"]
+    radii: Pair
+    angles: Annotated[tuple[float, float], fields.several(fields.quantity("angle"), 2)] = (0.0, 2 * np.pi)
+    centre: Pair = (0.0, 0.0)
+
+    def shape(self, unit: float) -> Shape:
+        return Sector(_scaled(self.radii, unit), self.angles, _scaled(self.centre, unit), self.hole)
+
+
+AnyShape = Annotated[PolygonEntry | RectangleEntry | DiscEntry | RingEntry, fields.ByKind()]
+Shapes = Annotated[list[AnyShape], Field(min_length=1, max_length=_MOST_SHAPES), fields.OneOrMany()]
+
+
+class RfElectrodeEntry(Schema):
+    """The RF electrode and its drive."""
+
+    frequency: fields.Frequency
+    amplitude: Annotated[float, fields.quantity("voltage", positive=True)] = Field(
+        description="Zero to peak."
+    )
+    shapes: Shapes
+
+
+class GeometryFile(FileSchema):
+    """Gapless electrodes in the plane z = 0. The rest of the plane is grounded."""
+
+    length_unit: fields.LengthUnit = Field(description="The unit of every coordinate and radius.")
+    rf: RfElectrodeEntry
+    electrodes: dict[fields.Name, Shapes] = Field(min_length=1, max_length=MAX_ELECTRODES)
+    near: Pair = Field((0.0, 0.0), description="A point [x, y] under the ion, to choose among nulls.")
+    valid_radius: fields.PositiveLength | None = Field(None, description="Copied to the calibration.")
+
+
+def read_geometry(source: Source) -> Imported:
+    """The calibration at the RF null of a geometry file."""
+    document = read_document(source, "geometry")
+    content = document.validate(GeometryFile)
+    unit = unit_scale(content.length_unit, "length")
+    electrodes = {
+        name: _shapes(document, unit, one, "electrodes", name) for name, one in content.electrodes.items()
+    }
+    rf = _shapes(document, unit, content.rf.shapes, "rf", "shapes")
+    with document.at():
+        drive = content.rf.frequency, content.rf.amplitude
+        trap = SurfaceTrap(electrodes, rf, *drive, _scaled(content.near, unit), content.valid_radius)
+        null = trap.null()
+    place = ", ".join(f"{round(coordinate * 1e6, 6) + 0:.9g}" for coordinate in null)
+    remark = f"The RF null is at ({place}) µm."
+    return Imported(
+        trap.calibration(null), "mm", (remark,), _field_left(trap, null), {"position": null.tolist()}
+    )
+
+
+def _shapes(document: Document, unit: float, entries: list[AnyShape], *key: str) -> list[Shape]:
+    shapes = []
+    for index, entry in enumerate(entries):
+        with document.at(*key, index):
+            shapes.append(entry.shape(unit))
+    return shapes
+
+
+def _field_left(trap: SurfaceTrap, null: Array) -> tuple[str, ...]:
+    gradient, curvature = expand(trap.rf, null)
+    if np.linalg.norm(gradient) < 1e-6 * null[2] * np.linalg.norm(curvature, 2):
+        return ()
+    field = trap.amplitude * np.linalg.norm(gradient)
+    return (
+        f"an RF field of {field:.3g} V/m is left along the trap's axis. Its micromotion is not modelled.",
+    )
+
+
+def _scaled(pair: tuple[float, float], unit: float) -> tuple[float, float]:
+    return pair[0] * unit, pair[1] * unit

@@ -1,0 +1,96 @@
+"""Adding the RF drive to a calibration, from the options of a command."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calibrations.calibration import Calibration
+from calibrations.rf import match_secular
+from waveforms.errors import InputError
+from waveforms.files.calibration_file import CalibrationFile, calibration_document
+from waveforms.files.documents import Document
+from waveforms.files.fields import read_array
+from waveforms.files.ions import parse_ion
+from waveforms.files.lab.imported import blaming, split_list
+from waveforms.files.quantities import parse_quantity
+from waveforms.files.text import offer, quoted
+
+
+@dataclass(frozen=True)
+class RfOptions:
+    """The options as typed. What is left out stays as the calibration has it."""
+
+    frequency: str | None = None
+    amplitude: str | None = None
+    electrode: str | None = None
+    curvature: str | None = None
+    q: str | None = None
+    secular: str | None = None
+    ion: str | None = None
+
+
+def with_rf(calibration: Calibration, options: RfOptions, length_unit: str) -> Calibration:
+    if options == RfOptions():
+        return calibration
+    if sum(shape is not None for shape in (options.electrode, options.curvature, options.q)) > 1:
+        raise InputError("Give only one of --rf-electrode, --rf-curvature and --rf-q.")
+    if options.secular and (options.amplitude or not options.ion):
+        raise InputError("--rf-secular sets the RF strength for an ion. Give --ion, and no --rf-amplitude.")
+    content = calibration_document(calibration, length_unit=length_unit)
+    content["rf"] = _rf_entry(content, options)
+    calibration = Document(content, "the --rf options").validate(CalibrationFile).calibration()
+    if not options.secular or calibration.rf is None:
+        return calibration
+    with blaming("--ion"):
+        ion = parse_ion(options.ion)
+    with blaming("--rf-secular"):
+        frequencies = [parse_quantity(item, "frequency") for item in three(options.secular)]
+        return replace(calibration, rf=match_secular(calibration.rf, ion, np.array(frequencies)))
+
+
+def three(text: str) -> list[str]:
+    items = split_list(text)
+    if len(items) != 3:
+        raise InputError(
+            f"expected three values, for x, y and z, but {quoted(text)} has {len(items)}. Separate them with "
+            "commas, or with semicolons if they have decimal commas."
+        )
+    return items
+
+
+def _rf_entry(content: dict[str, Any], options: RfOptions) -> dict[str, Any]:
+    rf = dict(content.get("rf", {}))
+    if options.q is not None:
+        with blaming("--rf-q"):
+            rf = {"frequency": rf.get("frequency"), "q": three(options.q)}
+    elif options.curvature is not None:
+        with blaming("--rf-curvature"):
+            rf |= {"curvature": np.diag(read_array(three(options.curvature), (3,))), "q": None, "ion": None}
+    elif options.electrode is not None:
+        rf |= {"curvature": _take_electrode(content, options.electrode), "q": None, "ion": None}
+    if rf.get("q") is None and rf.get("curvature") is None:
+        raise InputError(
+            "The RF needs a shape: --rf-q, --rf-curvature or --rf-electrode. With --rf-secular only the "
+            "ratios count: --rf-q 1,-1,0 for a linear trap along z, or --rf-q 1,1,-2 for a ring."
+        )
+    rf["frequency"] = options.frequency or rf.get("frequency")
+    if rf["frequency"] is None:
+        raise InputError("The RF needs its frequency. Add, for example, --rf-frequency 40MHz.")
+    if rf.get("q") is not None:
+        rf["ion"] = options.ion or rf.get("ion")
+    elif options.secular:
+        rf["amplitude"] = "1 V"
+    rf["amplitude"] = options.amplitude or rf.get("amplitude")
+    return {key: value for key, value in rf.items() if value is not None}
+
+
+def _take_electrode(content: dict[str, Any], name: str) -> Any:
+    """The curvature of an electrode, which then is no longer one of the DC electrodes."""
+    if "span" in content:
+        raise InputError("--rf-electrode: volts per multipole say nothing of the RF electrode. Use --rf-q.")
+    if name not in content["electrodes"]:
+        raise InputError(f"--rf-electrode: there is no {quoted(name)}.{offer(name, content['electrodes'])}")
+    return content["electrodes"].pop(name)["curvature"]
