@@ -15,6 +15,7 @@ from waveforms.cli.design import design
 from waveforms.cli.paper import paper
 from waveforms.cli.scan import scan
 from waveforms.cli.schema import schema
+from waveforms.cli.simulate import simulate
 
 app = typer.Typer(
     name="trapwave",
@@ -27,6 +28,7 @@ app.command()(design)
 app.command()(scan)
 app.command()(paper)
 app.command()(schema)
+app.command()(simulate)
 app.add_typer(calibration.app, name="calibration")
 
 
