@@ -2,12 +2,13 @@
 
 from hardware.drivers.model import Model, OptionKind
 from hardware.drivers.registry import get_model, model_names, register_model
-from hardware.drivers.validation import check_playlist, rig_warnings, validate_rig
+from hardware.drivers.validation import check_playlist, dead_times, rig_warnings, validate_rig
 
 __all__ = [
     "Model",
     "OptionKind",
     "check_playlist",
+    "dead_times",
     "get_model",
     "model_names",
     "register_model",

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from numbers import Real
 from types import MappingProxyType
 
-from hardware.drivers.model import Model, out_of_range, setting_error
-from hardware.playlist import Levels
+from hardware.drivers.model import Model, check_levels, out_of_range, setting_error
+from hardware.playlist import Levels, Playlist
 from hardware.rig import Instrument
 
 EXAMPLE = "For example: {model: generic, channels: 8, bits: 16, range: 10 V}."
@@ -50,6 +50,9 @@ class Generic(Model):
 
     def max_samples(self, instrument: Instrument) -> int:
         return sys.maxsize
+
+    def check(self, instrument: Instrument, playlist: Playlist) -> None:
+        check_levels(self, instrument, playlist)
 
 
 def _number(instrument: Instrument, key: str) -> float:

@@ -6,11 +6,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
 
 from hardware.errors import RigError, UnplayableError
 from hardware.playlist import Levels, Playlist
-from hardware.rig import Instrument, Line
+from hardware.rig import Instrument, Line, Rig
+
+if TYPE_CHECKING:
+    from hardware.drivers.driver import Driver
+    from hardware.link import Link
 
 OptionKind = Literal["integer", "voltage", "text"]
 
@@ -23,6 +29,10 @@ class Model(ABC):
     name: str
     #: The rig keys that only this model has, and how each is read.
     options: Mapping[str, OptionKind] = MappingProxyType({})
+    #: Whether its voltages depend on the load, so that an upload must know it.
+    needs_load = False
+    #: Used on a serial port.
+    baud_rate = 9600
 
     @abstractmethod
     def channel_count(self, instrument: Instrument) -> int:
@@ -64,9 +74,17 @@ class Model(ABC):
         """For each part, the samples that pass before the next trigger is heard, padding included."""
         return tuple(len(part) for part in playlist.parts)
 
-    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+    def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         """What the user should know about this instrument and the `lines` that it drives."""
         return ()
+
+    def driver(self, link: Link, rig: Rig, instrument: Instrument) -> Driver:
+        """The driver of one unit. A model that does not override this is fed from a file."""
+        raise NotImplementedError(f"{self.name} is fed from a file.")
+
+    @property
+    def has_driver(self) -> bool:
+        return type(self).driver is not Model.driver
 
 
 def own_channels(instrument: Instrument, playlist: Playlist) -> Playlist:
@@ -106,6 +124,32 @@ def check_rate(instrument: Instrument, sample_rate: float, slowest: float, faste
         )
 
 
+def check_levels(model: Model, instrument: Instrument, playlist: Playlist) -> None:
+    """Levels made for another model, load or range would be played at the wrong voltages."""
+    full = model.levels(instrument, 0.0, 0.0)
+    own = own_channels(instrument, playlist)
+    for channel, levels in zip(own.channels, own.levels, strict=True):
+        low, high = levels.volts([full.lowest, full.highest])
+        try:
+            ends = model.levels(instrument, low, high).volts([full.lowest, full.highest])
+        except UnplayableError:
+            ends = np.full(2, np.inf)
+        inside = full.lowest <= levels.lowest and levels.highest <= full.highest
+        if not inside or np.abs(ends - [low, high]).max() > 1e-3 * levels.step:
+            raise UnplayableError(
+                f"{channel} ({instrument.model}) cannot be set to steps of {levels.step:.7g} V about "
+                f"{levels.offset:.7g} V. Build the program again for this rig."
+            )
+
+
+def check_parts(instrument: Instrument, playlist: Playlist, most: int) -> None:
+    if len(playlist.parts) > most:
+        raise UnplayableError(
+            f"{instrument.name} ({instrument.model}) sequences at most {most} triggered parts, and this has "
+            f"{len(playlist.parts)}. Use fewer waits."
+        )
+
+
 def out_of_range(instrument: Instrument, low: float, high: float, reach: tuple[float, float]) -> Exception:
     return UnplayableError(
         f"{instrument.name} ({instrument.model}) cannot span {low:.7g} V to {high:.7g} V: it reaches "
@@ -115,6 +159,6 @@ def out_of_range(instrument: Instrument, low: float, high: float, reach: tuple[f
 
 def too_long(instrument: Instrument, needed: int, most: int) -> Exception:
     return UnplayableError(
-        f"{instrument.name} ({instrument.model}) holds {most:,} samples a channel, and this needs {needed:,}. "
-        "Lower the sample rate, or shorten the protocol."
+        f"{instrument.name} ({instrument.model}) holds {most:,} samples a channel, and this needs "
+        f"{needed:,}. Lower the sample rate, or shorten the protocol."
     )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from hardware.drivers.generic import Generic
 from hardware.drivers.model import setting_error
 from hardware.drivers.registry import get_model
 from hardware.errors import RigError, UnplayableError
@@ -30,7 +30,7 @@ def validate_rig(rig: Rig) -> None:
     for instrument in rig.instruments:
         numbers = [channel.number for channel in rig.channels if channel.instrument == instrument.name]
         get_model(instrument.model).validate(instrument, rig.sample_rate, numbers)
-    _check_addresses(rig)
+    check_addresses(rig.instruments)
     _check_shared_trigger(rig)
 
 
@@ -41,10 +41,10 @@ def rig_warnings(rig: Rig) -> tuple[str, ...]:
         note
         for unit in units
         for note in get_model(unit.model).warnings(
-            unit, [line for line in rig.lines if line.channel.instrument == unit.name]
+            unit, [line for line in rig.lines if line.channel.instrument == unit.name], rig.sample_rate
         )
     ]
-    free = [u.name for u in units if u.clock == "internal" and not isinstance(get_model(u.model), Generic)]
+    free = [u.name for u in units if u.clock == "internal" and get_model(u.model).has_driver]
     if len(free) > 1:
         notes.append(
             f"{', '.join(free)} each run on their own clock, so their samples slip against each other. "
@@ -70,6 +70,15 @@ def check_playlist(rig: Rig, playlist: Playlist) -> None:
     _check_joins(playlist)
     for unit in units_in_use(rig):
         get_model(unit.model).check(unit, playlist)
+
+
+def dead_times(rig: Rig, playlist: Playlist) -> tuple[float, ...]:
+    """For each part, how long (s) after its end some unit still plays padding and misses a trigger."""
+    lengths = [get_model(unit.model).played_lengths(unit, playlist) for unit in units_in_use(rig)]
+    return tuple(
+        (max(played) - len(part)) / rig.sample_rate
+        for part, *played in zip(playlist.parts, *lengths, strict=True)
+    )
 
 
 def units_in_use(rig: Rig) -> tuple[Instrument, ...]:
@@ -139,9 +148,9 @@ def _validate_line(rig: Rig, line: Line) -> None:
         )
 
 
-def _check_addresses(rig: Rig) -> None:
+def check_addresses(instruments: Sequence[Instrument]) -> None:
     owners: dict[str, str] = {}
-    for instrument in rig.instruments:
+    for instrument in instruments:
         if instrument.address is None:
             continue
         # VISA ignores case, and fills in board 0, device inst0 and the class INSTR.

@@ -5,55 +5,69 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from hardware.drivers.model import (
     Model,
+    check_levels,
+    check_parts,
     check_rate,
     divider,
     out_of_range,
+    own_channels,
     round_up,
     setting_error,
     too_long,
 )
 from hardware.errors import UnplayableError
 from hardware.playlist import Levels, Playlist
-from hardware.rig import Instrument
+from hardware.rig import Instrument, Line, Rig
+
+if TYPE_CHECKING:
+    from hardware.drivers.driver import Driver
+    from hardware.link import Link
 
 TOP_WORD = 32767
 OPEN_CIRCUIT_PEAK = 10.0
 OPEN_CIRCUIT_MIN_AMPLITUDE = 2e-3
-MAX_LOAD_SETTING = 10e3
-MAX_STEPS = 512
+MAX_LOAD_SETTING = 10_000
 MEMORY_UNIT = 128
-# A sequence has a waiting segment before its parts, and a holding and a full-scale one after them.
+# Besides its parts, a sequence has a waiting, a holding and a full-scale segment.
 EXTRA_SEGMENTS = 3
+MAX_PARTS = 512 - EXTRA_SEGMENTS
 
 
 @dataclass(frozen=True)
 class Series:
-    bits: int
+    """Samples travel as 16-bit words, of which a coarser DAC drops the lowest bits."""
+
+    words_per_code: int
     min_samples: int
     max_rate: float
     max_unfiltered_rate: float
 
     @property
-    def words_per_code(self) -> int:
-        """Samples travel as 16-bit words, whatever the DAC resolves."""
-        return 2 ** (16 - self.bits)
+    def top_code(self) -> int:
+        return TOP_WORD // self.words_per_code
+
+    @property
+    def usable(self) -> float:
+        """The share of the amplitude that whole codes reach."""
+        return self.top_code * self.words_per_code / TOP_WORD
 
 
-SERIES_33500 = Series(bits=16, min_samples=8, max_rate=250e6, max_unfiltered_rate=62.5e6)
-SERIES_33600 = Series(bits=14, min_samples=32, max_rate=1e9, max_unfiltered_rate=250e6)
+SERIES_33500 = Series(words_per_code=1, min_samples=8, max_rate=250e6, max_unfiltered_rate=62.5e6)
+SERIES_33600 = Series(words_per_code=4, min_samples=32, max_rate=1e9, max_unfiltered_rate=250e6)
 
 
 class Trueform(Model):
+    needs_load = True
+
     def __init__(self, product: str, channels: int, series: Series) -> None:
         self.product = product
         self.name = f"keysight-{product.lower()}"
         self.series = series
         self._channels = channels
-        self._top_code = TOP_WORD // series.words_per_code
-        self._usable = self._top_code * series.words_per_code / TOP_WORD
 
     def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
         super().validate(instrument, sample_rate, channel_numbers)
@@ -64,37 +78,20 @@ class Trueform(Model):
         return self._channels
 
     def output_range(self, instrument: Instrument) -> tuple[float, float]:
-        reach = load_gain(instrument) * _peak_setting(instrument) * self._usable
+        reach = load_gain(instrument) * peak_setting(instrument) * self.series.usable
         return -reach, reach
 
     def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
         reach = self.output_range(instrument)
         if not reach[0] * (1 + 1e-13) <= low <= high <= reach[1] * (1 + 1e-13):
             raise out_of_range(instrument, low, high, reach)
-        gain = load_gain(instrument)
-        amplitude, offset = self._window(instrument, low / gain, high / gain)
-        step = gain * amplitude * self.series.words_per_code / (2 * TOP_WORD)
-        return Levels(step, gain * offset, -self._top_code, self._top_code)
-
-    def _window(self, instrument: Instrument, low: float, high: float) -> tuple[float, float]:
-        """The amplitude (four digits) and offset (whole millivolts) to set."""
-        peak = _peak_setting(instrument)
-        least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(load_setting(instrument))
-        millivolts = round((low + high) * 500)
-        # Near a rail the rounded window may stick out, so its centre moves inwards until it fits.
-        for centre in range(millivolts, 0, -1 if millivolts > 0 else 1):
-            offset = centre / 1000
-            amplitude = self._amplitude(max(high - offset, offset - low), least)
-            if abs(offset) + amplitude / 2 <= peak * (1 + 1e-13):
-                return amplitude, offset
-        return min(self._amplitude(max(high, -low), least), 2 * peak), 0.0
-
-    def _amplitude(self, swing: float, least: float) -> float:
-        needed = max(2 * swing / self._usable, least)
-        return round_up(needed, max(1e-4, 10 ** (math.floor(math.log10(needed)) - 3)))
+        gain, top, usable = load_gain(instrument), self.series.top_code, self.series.usable
+        amplitude, offset = _window(instrument, low / gain, high / gain, usable)
+        return Levels(gain * usable * amplitude / (2 * top), gain * offset, -top, top)
 
     def max_samples(self, instrument: Instrument) -> int:
-        return 1_000_000 // MEMORY_UNIT * MEMORY_UNIT - (EXTRA_SEGMENTS + 2) * MEMORY_UNIT
+        # Room is left for the extra segments and for the waveform that the instrument always keeps.
+        return (1_000_000 // MEMORY_UNIT - EXTRA_SEGMENTS - 2) * MEMORY_UNIT
 
     def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
         lengths = [max(len(part), self.series.min_samples) for part in playlist.parts]
@@ -103,14 +100,27 @@ class Trueform(Model):
         return tuple(lengths)
 
     def check(self, instrument: Instrument, playlist: Playlist) -> None:
-        if len(playlist.parts) > MAX_STEPS - EXTRA_SEGMENTS:
-            raise UnplayableError(
-                f"{instrument.name} ({self.name}) sequences at most {MAX_STEPS - EXTRA_SEGMENTS} triggered "
-                f"parts, and this has {len(playlist.parts)}. Use fewer waits."
-            )
+        check_parts(instrument, playlist, MAX_PARTS)
+        check_levels(self, instrument, playlist)
         taken = sum(math.ceil(len(part) / MEMORY_UNIT) * MEMORY_UNIT for part in playlist.parts)
         if taken > self.max_samples(instrument):
             raise too_long(instrument, taken, self.max_samples(instrument))
+        if playlist.repeats:
+            _check_swings(instrument, own_channels(instrument, playlist))
+
+    def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
+        if sample_rate <= self.series.max_unfiltered_rate:
+            return ()
+        return (
+            f"Above {self.series.max_unfiltered_rate / 1e6:g} MS/s, {instrument.name} smooths its output "
+            f"with a filter that cuts off near {0.27 * sample_rate / 1e6:.3g} MHz. "
+            "Include it in its lines' `filters`.",
+        )
+
+    def driver(self, link: Link, rig: Rig, instrument: Instrument) -> Driver:
+        from hardware.drivers.keysight.driver import TrueformDriver
+
+        return TrueformDriver(self, link, rig, instrument)
 
 
 def load_setting(instrument: Instrument) -> float:
@@ -124,7 +134,8 @@ def load_gain(instrument: Instrument) -> float:
     return divider(_load(instrument)) / divider(load_setting(instrument))
 
 
-def _peak_setting(instrument: Instrument) -> float:
+def peak_setting(instrument: Instrument) -> float:
+    """The highest voltage that it can be set to, in whole steps of its largest amplitudes."""
     return math.floor(100 * OPEN_CIRCUIT_PEAK * divider(load_setting(instrument)) + 1e-9) / 100
 
 
@@ -137,3 +148,34 @@ def _load(instrument: Instrument) -> float:
             "voltage of 50 ohm. Write `load: 50 ohm`, or the input impedance of what it drives.",
         )
     return instrument.load
+
+
+def _window(instrument: Instrument, low: float, high: float, usable: float) -> tuple[float, float]:
+    """The amplitude (four digits) and offset (whole millivolts) to set."""
+    peak = peak_setting(instrument)
+
+    def amplitude_about(offset: float) -> float:
+        least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(load_setting(instrument))
+        needed = max(2 * max(high - offset, offset - low) / usable, least)
+        return round_up(needed, max(1e-4, 10 ** (math.floor(math.log10(needed)) - 3)))
+
+    millivolts = round((low + high) * 500)
+    # Near a rail the rounded window may stick out, so its centre moves inwards until it fits.
+    for centre in range(millivolts, 0, -1 if millivolts > 0 else 1):
+        amplitude = amplitude_about(centre / 1000)
+        if abs(centre / 1000) / usable + amplitude / 2 <= peak * (1 + 1e-13):
+            return amplitude, centre / 1000
+    return amplitude_about(0.0), 0.0
+
+
+def _check_swings(instrument: Instrument, playlist: Playlist) -> None:
+    """The amplitude follows the span of the data, and a loop has no room for a segment that is not played."""
+    least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(_load(instrument))
+    for k, (channel, levels) in enumerate(zip(playlist.channels, playlist.levels, strict=True)):
+        span = max(p[:, k].max() for p in playlist.parts) - min(p[:, k].min() for p in playlist.parts)
+        if 0 < span * levels.step < least * (1 - 1e-9):
+            raise UnplayableError(
+                f"{channel} moves by only {1e3 * span * levels.step:.3g} mV, and in a repeating program "
+                f"{instrument.model} needs {1e3 * least:.3g} mV or none. Attenuate its lines, and give them "
+                "that smaller `gain`."
+            )

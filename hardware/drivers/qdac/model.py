@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
-from hardware.drivers.model import Model, out_of_range, setting_error, too_long
+from hardware.drivers.model import Model, check_levels, out_of_range, setting_error, too_long
 from hardware.errors import RigError, UnplayableError
 from hardware.playlist import Levels, Playlist
-from hardware.rig import Instrument, Line
+from hardware.rig import Instrument, Line, Rig
 
-HALF_SCALE = 2**19
+if TYPE_CHECKING:
+    from hardware.drivers.driver import Driver
+    from hardware.link import Link
+
+TOP_CODE = 2**19 - 1
 RANGES = {"LOW": 2.0, "HIGH": 10.0}
 MIN_DWELL_US = 2
 FILTER_CUTOFF = 300e3
@@ -20,6 +25,7 @@ FILTER_CUTOFF = 300e3
 class Qdac2(Model):
     name = "qdac-ii"
     options = MappingProxyType({"trigger_input": "integer"})
+    baud_rate = 921_600
 
     def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
         super().validate(instrument, sample_rate, channel_numbers)
@@ -39,31 +45,31 @@ class Qdac2(Model):
         return 24
 
     def output_range(self, instrument: Instrument) -> tuple[float, float]:
-        reach = RANGES["HIGH"] * (1 - 1 / HALF_SCALE)
-        return -reach, reach
+        return -RANGES["HIGH"], RANGES["HIGH"]
 
     def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
         for reach in RANGES.values():
-            step = reach / HALF_SCALE
-            if 0.75 * step - reach <= low <= high <= reach - 0.75 * step:
-                return Levels(step, 0.0, 1 - HALF_SCALE, HALF_SCALE - 1)
+            step = reach / TOP_CODE
+            if -reach - step / 4 <= low <= high <= reach + step / 4:
+                return Levels(step, 0.0, -TOP_CODE, TOP_CODE)
         raise out_of_range(instrument, low, high, self.output_range(instrument))
 
     def max_samples(self, instrument: Instrument) -> int:
         return 65_536
 
     def check(self, instrument: Instrument, playlist: Playlist) -> None:
+        check_levels(self, instrument, playlist)
         longest = max(len(part) for part in playlist.parts)
         if longest > self.max_samples(instrument):
             raise too_long(instrument, longest, self.max_samples(instrument))
         if len(playlist.parts) > 1 and instrument.trigger != "software":
             raise UnplayableError(
-                f"{instrument.name} ({self.name}) stores one list a channel, so external triggers cannot step "
-                f"it through {len(playlist.parts)} parts. Use `hold` in place of the waits, or set "
+                f"{instrument.name} ({self.name}) stores one list a channel, so external triggers cannot "
+                f"step it through {len(playlist.parts)} parts. Use `hold` in place of the waits, or set "
                 "`trigger: software` and trigger from Python, which loads each part in turn."
             )
 
-    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+    def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         bare = [line.electrode for line in lines if abs(line.filter.response(FILTER_CUTOFF)) > 0.75]
         if not bare:
             return ()
@@ -71,6 +77,11 @@ class Qdac2(Model):
             f"{instrument.name}'s widest output filter cuts off near 300 kHz, and the lines of "
             f"{', '.join(bare)} are described as faster. Add it to their `filters`.",
         )
+
+    def driver(self, link: Link, rig: Rig, instrument: Instrument) -> Driver:
+        from hardware.drivers.qdac.driver import Qdac2Driver
+
+        return Qdac2Driver(self, link, rig, instrument)
 
 
 def trigger_input(instrument: Instrument) -> int:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 from hardware.drivers.model import (
     SOURCE_IMPEDANCE,
     Model,
+    check_levels,
+    check_parts,
     check_rate,
     divider,
     out_of_range,
@@ -15,10 +18,16 @@ from hardware.drivers.model import (
     setting_error,
 )
 from hardware.playlist import Levels, Playlist
-from hardware.rig import Instrument, Line
+from hardware.rig import Instrument, Line, Rig
+
+if TYPE_CHECKING:
+    from hardware.drivers.driver import Driver
+    from hardware.link import Link
 
 TOP_CODE = 32767
 MIN_SAMPLES = 2400
+# A sequence has at most 16,383 steps, and each part takes two.
+MAX_PARTS = 8191
 # The instrument's own numbers are volts into 50 Ω.
 AMPLITUDES = {"DCHV": (0.010, 5.0), "DCHB": (0.025, 0.75)}
 MAX_OFFSET = 2.0
@@ -27,6 +36,7 @@ RESOLUTION = 1e-3
 
 class Awg5200(Model):
     options = MappingProxyType({"path": "text"})
+    needs_load = True
 
     def __init__(self, channels: int) -> None:
         self.product = f"AWG520{channels}"
@@ -60,16 +70,26 @@ class Awg5200(Model):
     def max_samples(self, instrument: Instrument) -> int:
         return 16_200_000
 
+    def check(self, instrument: Instrument, playlist: Playlist) -> None:
+        check_parts(instrument, playlist, MAX_PARTS)
+        check_levels(self, instrument, playlist)
+        super().check(instrument, playlist)
+
     def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
         return tuple(max(len(part), MIN_SAMPLES) for part in playlist.parts)
 
-    def warnings(self, instrument: Instrument, lines: Sequence[Line]) -> tuple[str, ...]:
+    def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         if instrument.load is not None:
             return ()
         return (
             f"{instrument.name} has no `load`, so 50 ohm is assumed. An open circuit would get twice the "
             "voltage. State the load before an upload.",
         )
+
+    def driver(self, link: Link, rig: Rig, instrument: Instrument) -> Driver:
+        from hardware.drivers.tektronix.driver import Awg5200Driver
+
+        return Awg5200Driver(self, link, rig, instrument)
 
 
 def load_gain(instrument: Instrument) -> float:

@@ -1,0 +1,182 @@
+"""The habits that all SCPI drivers share: check the identity, read the error queue, read settings back."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from hardware.drivers.driver import Driver
+from hardware.errors import InstrumentError
+from hardware.link import Link, abbreviated
+from hardware.playlist import Playlist
+from hardware.rig import Instrument, Rig
+
+#: Headers and their values, in the order of setting. A value is a number, or a word in its short form.
+Settings = Mapping[str, float | str]
+
+MAX_STALE_ERRORS = 200
+SCPI_INFINITY = 9.9e37
+
+
+class ScpiDriver(Driver):
+    #: How many commands may share a message.
+    batch = 16
+    #: Words in the maker's name, and the product, as `*IDN?` gives them in capitals.
+    makers: tuple[str, ...]
+    product: str
+
+    def __init__(self, link: Link, rig: Rig, instrument: Instrument) -> None:
+        self.link = link
+        self.instrument = instrument
+        self.numbers = tuple(c.number for c in rig.channels if c.instrument == instrument.name)
+
+    def identify(self) -> None:
+        """Only the exact product will do, since a near relative may read the same command differently."""
+        identity = self.link.query("*IDN?")
+        maker, _, rest = identity.upper().partition(",")
+        if not any(name in maker for name in self.makers) or rest.split(",")[0].strip() != self.product:
+            raise self.failure(
+                f"the rig says {self.instrument.model}, but the instrument says "
+                f"'{abbreviated(identity, 80)}'. Correct its `model` or `address`."
+            )
+        self.discard_errors()
+
+    def discard_errors(self) -> None:
+        """Empties the queue, so that older errors are not blamed on what comes next."""
+        for _ in range(MAX_STALE_ERRORS):
+            if self._next_error() is None:
+                return
+        raise self.failure("its error queue never empties. Clear it on the instrument.")
+
+    def send(self, *commands: str, slow: bool = False) -> None:
+        """Sends commands and checks that they were accepted. `slow` ones are waited for."""
+        for start in range(0, len(commands), self.batch):
+            message = ";:".join(commands[start : start + self.batch])
+            self.link.write(message)
+            if slow:
+                self.link.query("*OPC?", slow=True)
+            self._check(message)
+
+    def send_block(self, command: str, data: bytes | np.ndarray) -> None:
+        self.link.write_block(command, data)
+        self._check(f"{command}<block>")
+
+    def ask(self, *queries: str) -> list[str]:
+        """The replies, without their quotes."""
+        replies = []
+        for start in range(0, len(queries), self.batch):
+            group = queries[start : start + self.batch]
+            reply = self.link.query(";:".join(group))
+            # A semicolon inside quotes belongs to a name.
+            fields = re.findall(r'((?:"[^"]*"|[^;])*);', reply + ";") if len(group) > 1 else [reply]
+            if len(fields) != len(group):
+                self._check(";:".join(group))
+                raise self._nonsense(group[0], reply)
+            replies += [field.strip().replace('"', "") for field in fields]
+        return replies
+
+    def ask_numbers(self, *queries: str) -> list[float]:
+        return [self.number(query, reply) for query, reply in zip(queries, self.ask(*queries), strict=True)]
+
+    def number(self, query: str, reply: str) -> float:
+        value = _as_number(reply)
+        if not math.isfinite(value):
+            raise self._nonsense(query, reply)
+        return value
+
+    def differences(self, settings: Settings) -> dict[str, str]:
+        """The settings that are not as wanted, with what the instrument has instead."""
+        replies = self.ask(*(f"{header}?" for header in settings))
+        return {
+            header: reply
+            for (header, wanted), reply in zip(settings.items(), replies, strict=True)
+            if not agrees(reply, wanted)
+        }
+
+    def apply(self, settings: Settings, *, slow: bool = False) -> None:
+        """Changes only what differs, since even a needless write may click a relay. `verify` afterwards."""
+        self.send(*(f"{key} {_spelt(settings[key])}" for key in self.differences(settings)), slow=slow)
+
+    def verify(self, settings: Settings) -> None:
+        for header, reply in self.differences(settings).items():
+            raise self.failure(
+                f"{header} reads back as '{abbreviated(reply, 60)}', not {_spelt(settings[header])}. "
+                "Check that the instrument offers this setting, and that nothing else controls it."
+            )
+
+    def each(self, template: str) -> list[str]:
+        """The command for each channel in use, with its number in place of the braces."""
+        return [template.format(number) for number in self.numbers]
+
+    def all_set(self, template: str, value: float | str) -> dict[str, float | str]:
+        return dict.fromkeys(self.each(template), value)
+
+    def ensure(self, settings: Settings) -> None:
+        self.apply(settings)
+        self.verify(settings)
+
+    def failure(self, cause: str) -> InstrumentError:
+        return InstrumentError(f"{self.instrument.name}: {cause}")
+
+    def _check(self, message: str) -> None:
+        if (error := self._next_error()) is not None:
+            raise self.failure(
+                f"it answered {abbreviated(message, 120)} with the error {abbreviated(error, 200)}. "
+                "Check its free memory, its options and its firmware."
+            )
+
+    def _next_error(self) -> str | None:
+        reply = self.link.query("SYST:ERR?")
+        code = re.match(r"([+-]?\d+)\s*,", reply)
+        if code is None:
+            raise self._nonsense("SYST:ERR?", reply)
+        return reply if int(code[1]) else None
+
+    def _nonsense(self, query: str, reply: str) -> InstrumentError:
+        self.link.broken = True  # replies may be out of step with queries
+        return self.failure(f"it answered {query} with '{abbreviated(reply, 60)}'. Try again.")
+
+
+def agrees(reply: str, wanted: float | str) -> bool:
+    if isinstance(wanted, str):
+        found, word = reply.upper(), wanted.upper()
+        return (
+            found == word
+            or (found, word) in {("1", "ON"), ("0", "OFF")}
+            or (word.isalpha() and found.isalpha() and found.startswith(word))
+        )
+    return math.isclose(_as_number(reply), min(wanted, SCPI_INFINITY), rel_tol=1e-7, abs_tol=1e-10)
+
+
+def fingerprint(playlist: Playlist) -> str:
+    """Hexadecimal digits that change with anything that is played."""
+    levels = [(float(lv.step), float(lv.offset)) for lv in playlist.levels]
+    shape = [int(c.number) for c in playlist.channels], [len(part) for part in playlist.parts]
+    digest = hashlib.sha256(
+        repr((float(playlist.sample_rate), levels, shape, bool(playlist.repeats))).encode()
+    )
+    for part in playlist.parts:
+        digest.update(np.ascontiguousarray(part, dtype="<i4").data)
+    return digest.hexdigest()
+
+
+def padded(codes: np.ndarray, length: int) -> np.ndarray:
+    """At least `length` samples, made up with the last one."""
+    return np.concatenate([codes, np.full(max(length - len(codes), 0), codes[-1])])
+
+
+def _as_number(reply: str) -> float:
+    try:
+        return float(reply)
+    except ValueError:
+        return math.nan
+
+
+def _spelt(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return "INF" if value == math.inf else f"{value + 0.0:.12g}"
