@@ -98,7 +98,7 @@ def _coupling() -> Columns:
 
 
 def _b_against_lambda() -> Columns:
-    lambdas = np.linspace(0, 40, 161)
+    lambdas = np.linspace(0, 40, 101)
     cases = sorted({*product([RATIO], _DURATIONS), *product(_RATIOS, [DURATION])})
     return _stacked(
         {
@@ -114,7 +114,7 @@ def _b_against_lambda() -> Columns:
 def _least_lambda() -> Columns:
     return _stacked(
         {"ratio": ratio, "duration": duration, "least lambda": perfect_lambdas(ratio, duration)[0]}
-        for ratio, duration in product(_RATIOS, np.arange(5, 101) / 10)
+        for ratio, duration in product(_RATIOS, np.arange(2, 41) / 4)
     )
 
 

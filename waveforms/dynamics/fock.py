@@ -31,7 +31,7 @@ def check_quanta(n: int, k: int, limit: int = MAX_QUANTA) -> None:
 def final_amplitudes(mixing: ArrayLike, n: int, k: int) -> NDArray[np.complex128]:
     """The amplitudes of |n + k − s, s⟩ for s = 0 … n + k, leaving out the phase of the ground state.
 
-    This is the paper's d. Its alternating sum loses every digit near n = k = 50, so the mixing is split
+    This is the paper's d. Its alternating sum loses every digit by n = k = 60, so the mixing is split
     into phases and a real rotation, whose generator is diagonalised.
     """
     check_quanta(n, k)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from waveforms.errors import InputError
 _NEGLIGIBLE = 1e-8
 # An axis that is given in radians to six decimals is accepted.
 _AXIS_WITHIN = 2e-6
+_CURVATURE_MUST = "It must take an array of times and return real values of shape (times, 2, 2)."
 
 
 class Process(Protocol):
@@ -53,11 +55,14 @@ def fastest_rate(process: Process) -> float:
 def curvature_at(process: Process, times: ArrayLike) -> NDArray[np.float64]:
     """M at one time or many, once it is known to be real, finite and symmetric."""
     flat = np.ravel(times).astype(float)
-    values = np.asarray(process.curvature(flat))
+    try:
+        values = np.asarray(process.curvature(flat))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"curvature(t) failed ({error}). {_CURVATURE_MUST}") from error
     if values.shape != (flat.size, 2, 2) or np.iscomplexobj(values):
         raise InputError(
             f"curvature(t) gave {values.dtype} values of shape {values.shape} for {flat.size} times. "
-            "It must take an array of times and return real values of shape (times, 2, 2)."
+            f"{_CURVATURE_MUST}"
         )
     largest = np.abs(values).max(axis=(1, 2))
     sound = np.isfinite(largest)
@@ -78,8 +83,12 @@ def end_traps(process: Process, final_axis: float | None = None) -> tuple[Trap, 
     The first mode is the one whose axis is nearer to x, at an angle in (−45°, 45°]; in a round trap it is
     x itself. `final_axis`, in radians, names the first mode of the last trap instead.
     """
-    if not (np.isfinite(process.duration) and process.duration > 0):
-        raise InputError(f"The duration is {process.duration}. It must be a positive number.")
+    duration = getattr(process, "duration", None)
+    if not (isinstance(duration, Real) and 0 < float(duration) < np.inf and hasattr(process, "curvature")):
+        raise InputError(
+            f"This {type(process).__name__}, whose duration is {duration}, is no process. "
+            "Give a design, or any object with a positive `duration` and a function `curvature(times)`."
+        )
     first, last = curvature_at(process, [0.0, process.duration])
     return _trap(first, None, "first"), _trap(last, final_axis, "last")
 

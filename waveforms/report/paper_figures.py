@@ -46,7 +46,7 @@ def _angle(data: Columns) -> Figure:
     _family(angle, data, "time", "angle", "lambda", xlabel="$t$", ylabel=r"$\theta$")
     angle.set_yticks([0, np.pi / 4, np.pi / 2], ["0", r"$\pi/4$", r"$\pi/2$"])
     _family(speed, data, "time", "angular speed", "lambda", xlabel="$t$", ylabel=r"$\dot\theta$")
-    speed.set(ylim=(None, 2), title=f"The cut peak reaches {data['angular speed'].max():.2f}")
+    speed.set(ylim=(-0.05, 2), title=f"The cut peak reaches {data['angular speed'].max():.2f}")
     return figure
 
 
@@ -83,7 +83,7 @@ def _least_lambda(data: Columns) -> Figure:
 
 
 def _energy(data: Columns) -> Figure:
-    title = f"Figure 8. Mean energy (points) and instantaneous levels (lines); {_label('ratio', RATIO)}"
+    title = f"Figure 8. Mean energy (points) and the levels of up to two quanta; {_label('ratio', RATIO)}"
     figure, panels = _panels(title, 2, 2)
     for panel, ((*state, duration), rows) in zip(panels, _groups(data, "n", "k", "duration"), strict=True):
         for n, k in LEVELS:
