@@ -85,7 +85,7 @@ class Calibration:
     unknown: tuple[str, ...] = ()
 
     def static_stiffness(self, ion: Ion, volts: Array) -> Array:
-        """The static curvature (..., 3, 3), in rad²/s², at the electrode voltages `volts` (..., electrodes)."""
+        """The static curvature (..., 3, 3), in rad²/s², at `volts` (..., electrodes)."""
         return ion.charge_to_mass * (np.tensordot(volts, self.curvature, axes=1) + self.stray_curvature)
 
     def require_known(self, volts: Array) -> None:

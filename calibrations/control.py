@@ -20,8 +20,8 @@ class Control:
     """`patterns` holds the least voltages (electrodes,) for each term that can be made with no other.
 
     One pattern makes a gradient of 1 V/mm, or a curvature of (2π × 1 MHz)² along the term's stiffest axis.
-    `tied` names, for each term that can only be made with others, those others. `condition` is the ratio of the
-    strongest to the weakest usable combination, each term scaled to its own size.
+    `tied` names, for each term that can only be made with others, those others. `condition` is the ratio of
+    the strongest to the weakest usable combination, each term scaled to its own size.
     """
 
     patterns: dict[str, Array]

@@ -42,8 +42,8 @@ class Estimate:
 class Fit:
     """The updated calibration and its evidence.
 
-    `before` and `residuals` are measured minus model, and `noise` the uncertainty used, each laid out like the
-    measurements' `values`. `chi_square` is per degree of freedom, and None unless uncertainties were stated.
+    `before` and `residuals` are measured minus model, and `noise` the uncertainty used, each laid out like
+    the measurements' `values`. `chi_square` is per degree of freedom, and needs stated uncertainties.
     """
 
     calibration: Calibration
@@ -130,6 +130,8 @@ class _Model:
                 "A calibration from volts per multipole does not know single electrodes, so their scales "
                 "cannot be fitted. Vary only rf and stray."
             )
+        if np.nanmax(data.frequencies) >= calibration.rf.frequency / 2:
+            raise CalibrationError("A mode cannot be above half the RF frequency. Check the columns' units.")
         calibration.require_known(data.volts)
         self.calibration, self.rf, self.ion, self.data = calibration, calibration.rf, ion, data
         typical = np.nanmean((2 * np.pi * data.frequencies) ** 2) / abs(ion.charge_to_mass)

@@ -1,4 +1,4 @@
-"""The calibration of a surface trap from the outlines of its electrodes. The rest of the plane is grounded."""
+"""The calibration of a surface trap from the outlines of its electrodes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Electrode = Sequence[Shape]
 
 @dataclass(frozen=True, eq=False)
 class SurfaceTrap:
-    """Electrodes in the plane z = 0, and their drive (Hz, and V zero to peak).
+    """Electrodes in the otherwise grounded plane z = 0, and their drive (Hz, and V zero to peak).
 
     The ion sits at the RF null that is closest to being above `near` (m).
     """

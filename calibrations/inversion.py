@@ -12,7 +12,9 @@ from calibrations.wiring import Wiring
 
 # Singular values, after each row is scaled to what the electrodes could do if driven singly.
 ROUNDING_NOISE = 1e-4
-_BROKEN_SYMMETRY = 3e-3
+_BROKEN_SYMMETRY = 5e-3
+# The side effects that may be left over, as a share of the target.
+SLIGHT_ASYMMETRY = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +49,28 @@ def usable_voltages(wiring: Wiring, span: Array | None) -> UsableVoltages:
     return UsableVoltages(origin, basis @ allowed, np.linalg.qr(basis @ allowed)[0])
 
 
-def ranked_inverse(exact: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """The least-norm inverse that meets the rows `exact` first, and then `wanted` as far as the rank allows.
+def ranked_inverse(rows: Array, scales: Array) -> tuple[Array, Array]:
+    """The least-norm inverse of the voltage map's eight `rows`, and an orthonormal basis of what is free.
 
-    Returns its columns for each of the two, and an orthonormal basis of what is left free.
+    With full rank it is the pseudo-inverse. Otherwise the in-plane curvature comes first, then the push, and
+    the coupling last. A weak direction is then a symmetry slightly broken, and using it would spend volts on
+    the errors of the data.
     """
-    first, rest = truncated_inverse(exact, ROUNDING_NOISE)
-    second, spare = truncated_inverse(wanted @ rest, ROUNDING_NOISE)
-    if rest.shape[1] - spare.shape[1] < len(wanted):
-        # A symmetry removes some terms. A weak direction is then that symmetry slightly broken, and using it
-        # would spend volts on the errors of the data.
-        second, spare = truncated_inverse(wanted @ rest, _BROKEN_SYMMETRY)
-    second = rest @ second
-    return first - second @ wanted @ first, second, rest @ spare
+    push, in_plane, coupling = np.split(rows / scales[:, None], [3, 6])
+    inverse, free = truncated_inverse(in_plane, ROUNDING_NOISE)
+    lacks_a_field = np.linalg.matrix_rank(push @ free, tol=ROUNDING_NOISE) < len(push) if free.size else True
+    inverse, free = _extended(inverse, free, push, _BROKEN_SYMMETRY if lacks_a_field else ROUNDING_NOISE)
+    extended, spare = _extended(inverse, free, coupling, _BROKEN_SYMMETRY)
+    if np.abs(rows[6:] @ extended[:, :3] / scales[3:6]).max() > SLIGHT_ASYMMETRY / 2:
+        extended, spare = _extended(inverse, free, coupling, ROUNDING_NOISE)
+    return extended[:, [3, 4, 5, 0, 1, 2, 6, 7]] / scales, spare
+
+
+def _extended(inverse: Array, free: Array, rows: Array, threshold: float) -> tuple[Array, Array]:
+    """The inverse with columns for further `rows`, which are met only along the `free` directions."""
+    further, spare = truncated_inverse(rows @ free, threshold)
+    further = free @ further
+    return np.hstack([inverse - further @ rows @ inverse, further]), free @ spare
 
 
 def truncated_inverse(matrix: Array, threshold: float) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ _SURELY_ALONG = 0.75
 
 @dataclass(frozen=True)
 class Column:
-    """The frequency or the `angle` of one mode: "1" to "3" from the slowest, or the one nearest "x", "y" or "z"."""
+    """The frequency or `angle` of a mode: "1" to "3" from the slowest, or that nearest "x", "y" or "z"."""
 
     mode: str
     angle: bool = False
@@ -46,7 +46,7 @@ class Measurements:
         return self.values[:, [not column.angle for column in self.columns]]
 
     def misfit(self, frequencies: Array, axes: Array) -> Array:
-        """Measured minus model, given the model's ascending `frequencies` (rows, 3) and `axes` (rows, 3, 3)."""
+        """Measured minus model, from its ascending `frequencies` (rows, 3) and `axes` (rows, 3, 3)."""
         rows = np.arange(len(frequencies))
         along = self._modes_along_axes(frequencies, axes)
         misfit = np.empty(self.values.shape)
@@ -65,7 +65,9 @@ class Measurements:
         overlap = (axes**2)[:, _ORDERS, np.arange(3)]
         best = overlap.sum(axis=2).argmax(axis=1)
         chosen = overlap[np.arange(len(axes)), best]
-        plausible = ((_ORDERS == _ORDERS[best][:, None]) | (chosen < _SURELY_ALONG)[:, None]).all(axis=2)
+        plausible = (np.equal(_ORDERS, _ORDERS[best][:, None]) | (chosen < _SURELY_ALONG)[:, None]).all(
+            axis=2
+        )
         named = np.full(frequencies.shape, np.nan)
         for index, column in enumerate(self.columns):
             if not column.angle and column.mode in "xyz":

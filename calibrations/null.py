@@ -12,6 +12,10 @@ from calibrations.calibration import Array
 _FLAT = 2e-3
 
 
+def step_to_null(gradient: Array, curvature: Array) -> Array:
+    return -np.linalg.pinv(curvature, rtol=_FLAT) @ gradient
+
+
 def newton_null(
     expand: Callable[[Array], tuple[Array, Array]], start: Array, *, reach: Callable[[Array], float]
 ) -> Array | None:
@@ -22,7 +26,7 @@ def newton_null(
     point = start
     for _ in range(40):
         gradient, curvature = expand(point)
-        step = -np.linalg.pinv(curvature, rtol=_FLAT) @ gradient
+        step = step_to_null(gradient, curvature)
         size = np.linalg.norm(step) / reach(point)
         if size < 1e-11:
             left = np.linalg.norm(gradient) / reach(point)

@@ -71,7 +71,7 @@ class Polygon:
 
 @dataclass(frozen=True)
 class Sector:
-    """The area between two `radii` (m) and, anticlockwise, two `angles` (rad). Discs and rings are sectors."""
+    """The area between two `radii` (m) and, anticlockwise, two `angles` (rad). Also a disc or a ring."""
 
     radii: tuple[float, float]
     angles: tuple[float, float] = (0.0, 2 * math.pi)

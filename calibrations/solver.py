@@ -10,15 +10,14 @@ from scipy.constants import hbar
 from calibrations.bounded import fit_levels, range_refusal
 from calibrations.calibration import Array, Calibration, Ion
 from calibrations.errors import CalibrationError, LimitError, UnreachableError
-from calibrations.inversion import ranked_inverse, row_scales, usable_voltages
+from calibrations.inversion import SLIGHT_ASYMMETRY, ranked_inverse, row_scales, usable_voltages
 from calibrations.secular import secular_curvature
 from calibrations.slew import fit_slew
 from calibrations.wiring import Wiring
 
 _PUSH, _IN_PLANE, _COUPLING = [0, 1, 2], [3, 4, 5], [6, 7]
-_SIDE_EFFECTS = _PUSH + _COUPLING
-# What may be left over, as a share of the target: in the plane, and in side effects of a slight asymmetry.
-_EXACT, _ASYMMETRY = 1e-4, 1e-2
+# Shares of the target's curvature.
+_EXACT = 1e-4
 _NEGLIGIBLE_COUPLING = 1e-3
 
 
@@ -57,14 +56,10 @@ class VoltageMap:
         self._scales = np.concatenate([row_scales(electrodes[:3]), row_scales(electrodes[3:])])
 
         usable = usable_voltages(wiring, calibration.span)
-        scaled = self.response @ usable.basis / self._scales[:, None]
-        inverse = np.empty(scaled.T.shape)
-        inverse[:, _IN_PLANE], inverse[:, _SIDE_EFFECTS], spare = ranked_inverse(
-            scaled[_IN_PLANE], scaled[_SIDE_EFFECTS]
-        )
+        inverse, spare = ranked_inverse(self.response @ usable.basis, self._scales)
         self.freedom, self.spare = usable.freedom, usable.basis @ spare
         self.spare[np.abs(self.spare) < 1e-12 * np.abs(self.spare).max(initial=0)] = 0
-        self._inverse = usable.basis @ inverse / self._scales
+        self._inverse = usable.basis @ inverse
         self._idle = self.terms(usable.origin)
         self._shortfall = self.response @ self._inverse - np.eye(8)
 
@@ -118,7 +113,7 @@ class VoltageMap:
         negligible[_PUSH] = np.sqrt(hbar / (2 * self.ion.mass)) * softest**0.75
         listed = ", ".join(
             f"{self._amount(term, left[term])} of {self._name(term)}"
-            for term in _SIDE_EFFECTS
+            for term in _PUSH + _COUPLING
             if left[term] > negligible[term]
         )
         return (f"the channels cannot null every side effect. Left over: up to {listed}.",) if listed else ()
@@ -160,7 +155,7 @@ class VoltageMap:
         if np.abs(scaled).max() < 1e-9 or not len(target):
             return
         size = np.abs(target[:, _IN_PLANE]).max() or np.abs(self._idle[_IN_PLANE]).max()
-        allowed = np.full(8, _ASYMMETRY * size)
+        allowed = np.full(8, SLIGHT_ASYMMETRY * size)
         allowed[_IN_PLANE] = _EXACT * size
         allowed[_PUSH] *= self._scales[:3].max() / self._scales[3:].max()
         change = target - self._idle
@@ -170,7 +165,7 @@ class VoltageMap:
         if np.any(missed > allowed):
             raise UnreachableError(self._missing(missed, allowed))
         unmade = np.abs(target[:, _PUSH] @ self._shortfall[np.ix_(_PUSH, _PUSH)].T).max(axis=0)
-        if unmade.max() > _ASYMMETRY * np.abs(target[:, _PUSH]).max():
+        if unmade.max() > SLIGHT_ASYMMETRY * np.abs(target[:, _PUSH]).max():
             term = int(unmade.argmax())
             raise UnreachableError(
                 f"the channels cannot make the {self._name(term)} that moves the ion: "

@@ -119,5 +119,5 @@ def test_slew_is_refused_without_spare_freedom(ring, ion, turning):
         ring, span=np.linalg.pinv(np.hstack([ring.gradient, ring.curvature.reshape(9, 9) / 1e4])).T
     )
     mapping = VoltageMap(bare, ion, Wiring.direct(ring.electrodes, slew=1e5))
-    with pytest.raises(LimitError, match="slew limit of 0.1 V/µs"):
+    with pytest.raises(LimitError, match=r"slew limit of 0\.1 V/µs"):
         mapping.solve(turning(3e5, 1.5e6), time=np.arange(200) * 2e-8)

@@ -83,6 +83,17 @@ def test_a_stray_field_that_no_channel_nulls_is_reported_in_lab_units(ion, ring,
     assert mapping.warnings(target)[0].endswith("up to 120 V/m of field along x.")
 
 
+@pytest.mark.parametrize("error", [0, 1e-3])
+def test_a_push_comes_before_the_coupling_that_it_is_tied_to(ion, ring, turning, error):
+    rough = replace(ring, gradient=ring.gradient * np.random.default_rng(0).normal(1, error, (9, 3)))
+    mapping, target = direct(rough, ion), turning(3e5, 1.5e6)
+    push = target[:, :, 0] @ np.eye(2, 3) * -1e-6
+    volts = mapping.solve(target, push=push)
+    assert ion.charge_to_mass * volts @ rough.gradient == pytest.approx(push, abs=1e-3)
+    assert np.abs(volts).max() < 2.5
+    assert "xz coupling" in mapping.warnings(target, push=push)[0]
+
+
 def test_a_push_that_the_channels_cannot_make_is_refused(ion, ring, paired, turning):
     with pytest.raises(UnreachableError, match="field along y"):
         VoltageMap(ring, ion, paired).solve(turning(3e5, 1.5e6), push=np.tile([0, 1e5, 0], (200, 1)))

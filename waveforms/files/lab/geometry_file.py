@@ -12,7 +12,7 @@ from calibrations.geometry import SurfaceTrap, expand
 from calibrations.shapes import Polygon, Sector, Shape
 from waveforms.files import fields
 from waveforms.files.documents import Document, FileSchema, Schema, Source, read_document
-from waveforms.files.lab.imported import Imported
+from waveforms.files.lab.outcome import Outcome
 from waveforms.files.limits import MAX_ELECTRODES
 from waveforms.files.units import unit_scale
 
@@ -94,7 +94,7 @@ class GeometryFile(FileSchema):
     valid_radius: fields.PositiveLength | None = Field(None, description="Copied to the calibration.")
 
 
-def read_geometry(source: Source) -> Imported:
+def read_geometry(source: Source) -> Outcome:
     """The calibration at the RF null of a geometry file."""
     document = read_document(source, "geometry")
     content = document.validate(GeometryFile)
@@ -109,7 +109,7 @@ def read_geometry(source: Source) -> Imported:
         null = trap.null()
     place = ", ".join(f"{round(coordinate * 1e6, 6) + 0:.9g}" for coordinate in null)
     remark = f"The RF null is at ({place}) µm."
-    return Imported(
+    return Outcome(
         trap.calibration(null), "mm", (remark,), _field_left(trap, null), {"position": null.tolist()}
     )
 

@@ -12,9 +12,9 @@ from waveforms.errors import InputError
 from waveforms.files.calibration_file import CalibrationFile, calibration_source
 from waveforms.files.lab.conventions import load_convention
 from waveforms.files.lab.grid_tables import GRID, is_grid, read_grids
-from waveforms.files.lab.imported import Imported, blaming, split_list
 from waveforms.files.lab.multipole_tables import CONTROL, FORWARD, INVERSE, read_multipoles
-from waveforms.files.lab.rf_options import RfOptions, three, with_rf
+from waveforms.files.lab.outcome import Outcome, blaming, split_list
+from waveforms.files.lab.rf_options import RfOptions, off_null, three, with_rf
 from waveforms.files.quantities import parse_quantity
 from waveforms.files.tables import read_table
 from waveforms.files.text import offer, quoted
@@ -44,25 +44,26 @@ class TableOptions:
 
 def import_calibration(
     paths: Sequence[Path], options: TableOptions, rf: RfOptions, valid_radius: str | None = None
-) -> Imported:
+) -> Outcome:
     if len(paths) == 1 and paths[0].suffix.casefold() in (".yaml", ".yml"):
         imported = read_calibration(paths[0])
         options.refuse("a calibration file", *vars(options))
     else:
         imported = _read_tables(paths, options, rf.electrode)
     calibration = with_rf(imported.calibration, rf, imported.length_unit)
+    warnings = imported.warnings + off_null(imported.calibration, rf.electrode)
     if valid_radius is not None:
         calibration = replace(calibration, valid_radius=_distance(valid_radius, "--valid-radius"))
-    return replace(imported, calibration=calibration)
+    return replace(imported, calibration=calibration, warnings=warnings)
 
 
-def read_calibration(path: Path) -> Imported:
+def read_calibration(path: Path) -> Outcome:
     """A calibration file, with the length unit that it is written in."""
     content = calibration_source(path).validate(CalibrationFile)
-    return Imported(content.calibration(), content.length_unit)
+    return Outcome(content.calibration(), content.length_unit)
 
 
-def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str | None) -> Imported:
+def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str | None) -> Outcome:
     layout, unit = options.layout, options.length_unit
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"--layout: {quoted(layout)} is not a layout.{offer(layout, LAYOUTS)}")
@@ -71,10 +72,12 @@ def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str
     with blaming("--length-unit"):
         unit_scale(unit, "length")
     tables = [read_table(path) for path in paths]
-    if layout == GRID or (
-        layout is None and (len(tables) > 1 or is_grid(tables[0]) and not options.convention)
-    ):
-        options.refuse("potential grids", "convention", "multipoles", "position")
+    # A user's own convention may call its linear terms x, y and z.
+    looks_like_grid = is_grid(tables[0]) and not (
+        options.convention and "x" in load_convention(options.convention)
+    )
+    if layout == GRID or (layout is None and (len(tables) > 1 or looks_like_grid)):
+        options.refuse("potential grids", "multipoles", "position")
         with blaming("--centre"):
             centre = options.centre and [parse_quantity(item, "length") for item in three(options.centre)]
         radius = _distance(options.radius, "--radius") if options.radius else None

@@ -12,7 +12,7 @@ import numpy as np
 from calibrations.calibration import Array
 from calibrations.measurements import Column, Measurements
 from waveforms.errors import InputError
-from waveforms.files.lab.imported import blaming, split_list
+from waveforms.files.lab.outcome import blaming, split_list
 from waveforms.files.quantities import parse_quantity
 from waveforms.files.tables import TextTable, read_table
 from waveforms.files.text import listed, offer, quoted, suggest
@@ -22,7 +22,7 @@ _MEASURED = re.compile(r"(sigma[_ ]?)?(f|angle)[_ ]?([123xyz])", re.IGNORECASE)
 
 
 def read_volts(source: str, electrodes: Sequence[str]) -> Array:
-    """Voltages (rows, electrodes) from a table, or from text such as `e1=2V,e9=-1V`, where the rest is 0 V."""
+    """Voltages (rows, electrodes) from a table, or from `e1=2V,e9=-1V`, where the rest is 0 V."""
     if "=" not in source or Path(source[:200]).is_file():
         table = _read(Path(source))
         return _volts(table, electrodes)[0]
@@ -88,8 +88,8 @@ def _volts(table: TextTable, electrodes: Sequence[str]) -> tuple[Array, list[int
         if column is None or column in columns:
             others = [other for other in table.names if other not in electrodes]
             raise table.error(
-                f"there is no column for the electrode {quoted(name)}.{suggest(name, others)} The header has: "
-                f"{listed(table.names)}. Give each electrode a column of bare numbers, zeros if it is grounded."
+                f"there is no column for the electrode {quoted(name)}.{suggest(name, others)} The header "
+                f"has: {listed(table.names)}. Give each a column of bare numbers, zeros if it is grounded."
             )
         columns.append(column)
     return np.column_stack([table.column(k, "voltage", default_unit="V") for k in columns]), columns

@@ -12,8 +12,7 @@ import numpy as np
 from calibrations.calibration import Array, Calibration
 from calibrations.errors import CalibrationError
 from calibrations.multipoles import Convention, from_multipoles
-from waveforms.errors import InputError
-from waveforms.files.lab.imported import Imported, blaming, electrode_names, require_same_length
+from waveforms.files.lab.outcome import Outcome, blaming, electrode_names, require_same_length
 from waveforms.files.numbers import parse_number, plain_signs
 from waveforms.files.tables import TextTable
 from waveforms.files.text import listed, quoted
@@ -43,8 +42,8 @@ def read_multipoles(
     layout: str | None = None,
     multipoles: Sequence[str] | None = None,
     position: str | None = None,
-) -> Imported:
-    """Without a `layout`, a control file is known by its header, and any other table is multipoles per volt."""
+) -> Outcome:
+    """Without a `layout`, a control file is known by its header, and all else is multipoles per volt."""
     chosen = layout or (CONTROL if "multipoles" in table.settings and table.header is None else FORWARD)
     if chosen == CONTROL:
         block = _control_file(table, multipoles, position)
@@ -78,7 +77,7 @@ def read_multipoles(
     if ignored := [name for k, name in enumerate(spelt) if k not in used]:
         warnings += (f"{table.origin}: left out {listed(ignored)}, which the convention does not have.",)
     remark = f"Read {len(block.numbers)} electrodes and {len(used)} multipoles as {chosen}{block.where}."
-    return Imported(calibration, length_unit, (remark,), warnings, {"layout": chosen})
+    return Outcome(calibration, length_unit, (remark,), warnings, {"layout": chosen})
 
 
 def _spelling(name: str, convention: Convention) -> str:
@@ -154,7 +153,7 @@ def _position_column(table: TextTable, labels: Array | None, position: str | Non
 def _doubts(
     table: TextTable, calibration: Calibration, opposite: Calibration | None, layout: str, stated: bool
 ) -> tuple[str, ...]:
-    """Stop if the table looks like the inverse of what it is taken for, or warn if the user has said which."""
+    """Stop if the table looks like the inverse of what it is taken for. Only warn if that was `stated`."""
     ours, theirs = _swing(calibration), _swing(opposite) if opposite else np.nan
     other = INVERSE if layout == FORWARD else FORWARD
     guessed = layout == FORWARD and not stated
@@ -172,7 +171,7 @@ def _doubts(
 
 
 def _swing(calibration: Calibration) -> float:
-    """gradient² / curvature, which has no unit: about the potential per volt, so below 1 for real electrodes."""
+    """gradient² / curvature, which has no unit: about the potential per volt, so truly below 1."""
     curvature = np.linalg.norm(calibration.curvature, 2, axis=(1, 2)).max()
     if calibration.unknown or not curvature:
         return np.nan

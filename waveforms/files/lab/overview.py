@@ -14,12 +14,12 @@ from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.multipoles import TERMS
 from calibrations.secular import secular_modes
 from waveforms.files.ions import parse_ion
-from waveforms.files.lab.imported import Imported, blaming
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts
+from waveforms.files.lab.outcome import Outcome, blaming
 
 
-def overview(path: Path, *, ion: str | None, volts: str | None) -> Imported:
+def overview(path: Path, *, ion: str | None, volts: str | None) -> Outcome:
     """The options are as typed."""
     start = read_calibration(path)
     calibration, rf = start.calibration, start.calibration.rf

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from calibrations.calibration import Calibration
+from calibrations.null import step_to_null
 from calibrations.rf import match_secular
 from waveforms.errors import InputError
 from waveforms.files.calibration_file import CalibrationFile, calibration_document
 from waveforms.files.documents import Document
 from waveforms.files.fields import read_array
 from waveforms.files.ions import parse_ion
-from waveforms.files.lab.imported import blaming, split_list
+from waveforms.files.lab.outcome import blaming, split_list
 from waveforms.files.quantities import parse_quantity
 from waveforms.files.text import offer, quoted
+
+_NEAR_NULL = 0.5e-6
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,19 @@ def with_rf(calibration: Calibration, options: RfOptions, length_unit: str) -> C
     with blaming("--rf-secular"):
         frequencies = [parse_quantity(item, "frequency") for item in three(options.secular)]
         return replace(calibration, rf=match_secular(calibration.rf, ion, np.array(frequencies)))
+
+
+def off_null(calibration: Calibration, electrode: str | None) -> tuple[str, ...]:
+    """A warning if the RF electrode has a field at the point that the calibration is about."""
+    if electrode is None:
+        return ()
+    row = calibration.electrodes.index(electrode)
+    distance = np.linalg.norm(step_to_null(calibration.gradient[row], calibration.curvature[row]))
+    if distance < _NEAR_NULL:
+        return ()
+    return (
+        f"the RF null is {distance * 1e6:.3g} µm from the centre of this data, but is taken to be at it.",
+    )
 
 
 def three(text: str) -> list[str]:

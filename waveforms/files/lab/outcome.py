@@ -1,4 +1,4 @@
-"""What every reader of a lab's data returns, and the checks that they share."""
+"""What every calibration command comes to, and the checks that their readers share."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ _LENGTH = re.compile(r"(?<![^\W\d])[nuµμmc]?m(?![^\W\d])")
 
 
 @dataclass(frozen=True, eq=False)
-class Imported:
-    """A calibration, with `remarks` on how it was read. `figures` holds their numbers, in SI, for JSON."""
+class Outcome:
+    """A calibration, with `remarks` on it for people. `figures` holds their numbers, in SI, for JSON."""
 
     calibration: Calibration
     length_unit: str
