@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.polynomial.polynomial import polyroots, polyvander
+from numpy.polynomial.polynomial import polyvander
 from numpy.typing import ArrayLike
 
 from hardware.errors import RigError
@@ -36,12 +36,16 @@ def fit_frequency_response(
     below = np.flatnonzero((gains < _CUTOFF_GAIN * level) & (hertz > 0))
     if not len(below):
         raise RigError(
-            f"The frequency response does not reach its cutoff: at most it falls to {gains.min() / level:.0%}. "
-            "Sweep to a higher frequency, well past the 3 dB point."
+            f"The sweep does not reach the cutoff: the gain falls only to {gains.min() / level:.0%}. "
+            "Go well past the 3 dB point."
         )
     unit = hertz[below[0]]
     measured = gains / level * (np.exp(1j * phases[0]) if phases else 1)
-    sweep = (_PhaseSweep if phases else _GainSweep)(hertz / unit, measured)
+    if phases:
+        sweep: _GainSweep = _PhaseSweep(hertz / unit, measured)
+    else:
+        kept = max(_above_noise_floor(gains), below[0] + 1, 6 + 2 * (order or 0))
+        sweep = _GainSweep(hertz[:kept] / unit, measured[:kept])
     fitted, delay, scale = sweep.result(search.simplest_fit(sweep, order))
     shape = fitted.response(hertz / unit / (2 * np.pi))
     model = scale * (shape * np.exp(-1j * hertz / unit * delay) if phases else np.abs(shape))
@@ -56,7 +60,15 @@ def fit_frequency_response(
     return FilterFit(fitted.scaled(radians), float(delay / radians), float(scale * level), residual)
 
 
-class _GainSweep:
+def _above_noise_floor(gains: Array) -> int:
+    """How many points come before the gain sinks into noise. Alone, a floor would pass for zeros."""
+    tail = gains[-max(len(gains) // 8, 6) :]
+    if search.scatter(np.log(tail + 1e-300)) < 0.25:
+        return len(gains)
+    return int(np.flatnonzero(gains > 5 * np.median(tail)).max(initial=len(gains) // 2)) + 1
+
+
+class _GainSweep(search.Measurement):
     """The squared gain is a rational function of ω², whose numerator is linear in its coefficients."""
 
     def __init__(self, frequency: Array, response: Array | ComplexArray) -> None:
@@ -66,7 +78,7 @@ class _GainSweep:
         self.noise = search.scatter(self.gain[: max(np.count_nonzero(self.gain > 0.5), 5)])
         self.spread = self._noise_shape()
         self.floor = PRECISION
-        self._weights = 1 / (2 * self.spread * np.hypot(self.gain, self.spread * max(self.noise, 1e-3)))
+        self._weights = 1 / (2 * self.spread * np.hypot(self.gain, self.spread * max(3 * self.noise, 1e-3)))
         self.target = self._weights * self.gain**2
 
     def _noise_shape(self) -> Array:
@@ -80,11 +92,14 @@ class _GainSweep:
 
         return min((np.hypot(self.gain, x) / np.hypot(1, x) for x in (0.01, 0.05, 0.3, 30)), key=surprise)
 
-    def _denominators(self, poles: ComplexArray) -> ComplexArray:
-        return np.prod(1 - 1j * self.omega[:, None] / poles[:, None, :], axis=2)
+    def _products(self, roots: ComplexArray) -> ComplexArray:
+        return np.prod(1 - 1j * self.omega[:, None] / roots[:, None, :], axis=2)
+
+    def _minimum_phase(self, poles: ComplexArray, squared_numerator: Array) -> ComplexArray:
+        return self._products(_left_roots(squared_numerator)[None])[0] / self._products(poles[None])[0]
 
     def basis(self, poles: ComplexArray, delays: Array, zero_count: int) -> Array:
-        scales = self._weights / np.abs(self._denominators(poles)) ** 2
+        scales = self._weights / np.abs(self._products(poles)) ** 2
         return scales[:, :, None] * polyvander(self.omega**2, zero_count)
 
     def seeds(self, order: int, zero_count: int) -> Iterator[Seed]:
@@ -100,10 +115,16 @@ class _GainSweep:
         denominator = np.eye(order + 1)[0] + np.eye(order + 1)[-1]
         for _ in range(8):
             weights = self._weights / np.maximum(np.abs(powers @ denominator), 1e-6)
-            norms = np.maximum(np.linalg.norm(terms * weights[:, None], axis=0), 1e-300)
-            solution = np.linalg.lstsq(terms * weights[:, None] / norms, squared * weights)[0] / norms
+            solution = search.project(terms * weights[:, None], squared * weights)[0]
             denominator = np.append(1, solution[zero_count + 1 :])
         return search.stable(_left_roots(denominator))
+
+    def realised(self, candidate: Candidate) -> Candidate:
+        """A numerator that dips below zero is no squared gain, so judge the filter that replaces it."""
+        shape = np.abs(self._minimum_phase(candidate.poles, candidate.linear))
+        return candidate._replace(
+            misfit=(self.gain - np.sqrt(abs(candidate.linear[0])) * shape) / self.spread
+        )
 
     def result(self, best: Candidate) -> tuple[Filter, float, float]:
         """The filter, its delay and its gain."""
@@ -116,7 +137,7 @@ def _left_roots(coefficients: Array) -> ComplexArray:
 
     Noise splits the double root of a notch into two on the real axis, and these are joined again.
     """
-    roots = polyroots(coefficients).astype(complex)
+    roots = search.roots(coefficients)
     crossing = (roots.imag == 0) & (roots.real > 0)
     found = list(-np.sqrt(-roots[~crossing]))
     frequencies = np.sort(np.sqrt(roots[crossing].real))
@@ -133,21 +154,23 @@ class _PhaseSweep(_GainSweep):
         self._gain_alone = _GainSweep(frequency, np.abs(response))
         passed = self.response[self.gain > 0.5]
         if len(passed) > 4:
-            self.noise = max(self.noise, search.scatter(np.unwrap(np.angle(passed))))
+            # More scatter than this is a phase in degrees, not noise.
+            self.noise = max(self.noise, min(search.scatter(np.unwrap(np.angle(passed))), 0.01))
         self.target = np.concatenate([self.response.real / self.spread, self.response.imag / self.spread])
 
     def basis(self, poles: ComplexArray, delays: Array, zero_count: int) -> Array:
-        scales = np.exp(-1j * delays[:, None] * self.omega) / (self._denominators(poles) * self.spread)
+        scales = np.exp(-1j * delays[:, None] * self.omega) / (self._products(poles) * self.spread)
         terms = scales[:, :, None] * polyvander(1j * self.omega, zero_count)
         return np.concatenate([terms.real, terms.imag], axis=1)
 
     def seeds(self, order: int, zero_count: int) -> Iterator[Seed]:
         for poles, _ in super().seeds(order, zero_count):
             terms = self._gain_alone.basis(poles[None], np.zeros(1), zero_count)[0]
-            norms = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
-            zeros = _left_roots(np.linalg.lstsq(terms / norms, self._gain_alone.target)[0] / norms)
-            numerator = np.prod(1 - 1j * self.omega[:, None] / zeros[zeros != 0], axis=1)
-            yield Seed(poles, self._delay(numerator / self._denominators(poles[None])[0]))
+            numerator = search.project(terms, self._gain_alone.target)[0]
+            yield Seed(poles, self._delay(self._minimum_phase(poles, numerator)))
+
+    def realised(self, candidate: Candidate) -> Candidate:
+        return candidate
 
     def _delay(self, model: ComplexArray) -> float:
         """The slope of the phase that `model` leaves over, followed upwards so that wrapping does no harm."""
@@ -161,4 +184,4 @@ class _PhaseSweep(_GainSweep):
         return float(delay)
 
     def result(self, best: Candidate) -> tuple[Filter, float, float]:
-        return Filter(tuple(best.poles), tuple(polyroots(best.linear))), best.delay, float(best.linear[0])
+        return Filter(tuple(best.poles), tuple(search.roots(best.linear))), best.delay, float(best.linear[0])

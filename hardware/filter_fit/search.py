@@ -7,13 +7,13 @@ the delay and the denominator, held as factors with positive coefficients so tha
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from hardware.errors import RigError
 from hardware.filters import MAX_ORDER, Array, ComplexArray, Filter
@@ -58,17 +58,23 @@ class Candidate(NamedTuple):
         return float(np.mean(self.misfit**2))
 
 
-class Measurement(Protocol):
-    """Data in units that make its main pole about 1. `target` is weighted to equal noise, of at least `floor`."""
+class Measurement(ABC):
+    """Data scaled so that its main pole is about 1. `target` is weighted to equal noise, `floor` at least."""
 
     target: Array
     floor: float
 
+    @abstractmethod
     def basis(self, poles: ComplexArray, delays: Array, zero_count: int) -> Array:
         """The weighted response (trials, points, terms) to each linear term, for poles (trials, order)."""
 
+    @abstractmethod
     def seeds(self, order: int, zero_count: int) -> Iterable[Seed]:
         """Starting points made from the data alone."""
+
+    def realised(self, candidate: Candidate) -> Candidate:
+        """The candidate with the misfit of the filter that it stands for, where that differs."""
+        return candidate
 
 
 def columns(what: str, order: int | None, **given: ArrayLike) -> list[Array]:
@@ -97,7 +103,7 @@ def scatter(values: Array) -> float:
 
 def simplest_fit(data: Measurement, order: int | None) -> Candidate:
     """The best candidate with `order` poles, or with as few as the data needs."""
-    most = order or min(_HIGHEST_AUTOMATIC_ORDER, len(data.target) // 4)
+    most = order or min(_HIGHEST_AUTOMATIC_ORDER, len(data.target) // 3)
     found: list[Candidate] = []
     plain: list[Candidate] = []
     full: list[Candidate] = []
@@ -115,7 +121,7 @@ def simplest_fit(data: Measurement, order: int | None) -> Candidate:
 
 
 def _is_enough(data: Measurement, best: Candidate, idle: int) -> bool:
-    """`idle` higher orders have brought nothing. Try on while the misfit has a shape, and more so a large one."""
+    """`idle` higher orders have brought nothing. Go further if the misfit has a shape, or is large."""
     if best.cost <= data.floor**2:
         return True
     if _correlation(best) < 0.15 and best.cost < 0.01 * np.mean(data.target**2):
@@ -147,11 +153,11 @@ def _with_fewer_zeros(data: Measurement, full: Candidate, plain: Candidate) -> l
 
 def _correlation(candidate: Candidate) -> float:
     misfit = candidate.misfit
-    return float(misfit[1:] @ misfit[:-1] / max(misfit @ misfit, 1e-300))
+    return float(misfit[1:] @ misfit[:-1] / (misfit @ misfit + 1e-300))
 
 
 def _preferred(data: Measurement, candidates: list[Candidate]) -> Candidate:
-    """By the Bayesian information criterion. Correlated noise counts as fewer points, and a zero costs extra."""
+    """By the Bayesian information criterion. Correlated noise counts as fewer points; a zero costs extra."""
     points = len(data.target)
     correlation = max(_correlation(min(candidates, key=lambda c: c.cost)), 0.0)
     independent = max(points * (1 - correlation) / (1 + correlation), min(points, 20))
@@ -166,35 +172,41 @@ def _preferred(data: Measurement, candidates: list[Candidate]) -> Candidate:
 
 def _best(data: Measurement, seeds: list[Seed], zero_count: int) -> Candidate:
     """A few steps from every seed, and the full descent from the most promising."""
-    tried = min((_descend(data, seed, zero_count, 6) for seed in seeds), key=lambda c: c.cost)
-    return _descend(data, Seed(tried.poles, tried.delay), zero_count, 40)
+    tried = min((_descend(data, seed, zero_count, 4) for seed in seeds), key=lambda c: c.cost)
+    return _descend(data, Seed(tried.poles, tried.delay), zero_count, 30)
 
 
 def _descend(data: Measurement, seed: Seed, zero_count: int, steps: int) -> Candidate:
-    start = np.append(_factors(seed.poles), seed.delay)
+    """Levenberg-Marquardt. SciPy's trust region gives NaN when a pole has left the data's reach."""
 
-    def basis(shifts: Array) -> Array:
-        return data.basis(_poles(start[:-1] + shifts[:, :-1]), start[-1] + shifts[:, -1], zero_count)
+    def basis(rows: Array) -> Array:
+        return data.basis(_poles(rows[:, :-1]), rows[:, -1], zero_count)
 
-    def project(terms: Array, values: Array) -> tuple[Array, Array]:
-        norms = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
-        weights = (np.linalg.lstsq(terms / norms, values)[0].T / norms).T
-        return weights, values - terms @ weights
+    point, damping = np.append(_factors(seed.poles), seed.delay), 1e-3
+    linear, misfit = project(basis(point[None])[0], data.target)
+    for _ in range(steps):
+        terms = basis(point + _DIFFERENCE * np.eye(len(point) + 1, len(point), -1))
+        slopes = project(terms[0], ((terms[1:] - terms[0]) @ linear).T / _DIFFERENCE)[1]
+        left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
+        cost = misfit @ misfit
+        while damping < 1e3:
+            step = (misfit @ left * sizes / (sizes**2 + damping * sizes[0] ** 2 + 1e-300)) @ right
+            trial = point + step / max(np.abs(step).max(), 1.0)
+            outcome = project(basis(trial[None])[0], data.target)
+            if outcome[1] @ outcome[1] < cost:
+                point, (linear, misfit), damping = trial, outcome, max(damping / 30, 1e-14)
+                break
+            damping *= 10
+        if misfit @ misfit > (1 - 1e-4) * cost and not 1e-8 < damping < 1e-3:
+            break
+    return data.realised(Candidate(_poles(point[None, :-1])[0], float(point[-1]), zero_count, linear, misfit))
 
-    def jacobian(shift: Array) -> Array:
-        terms = basis(shift + _DIFFERENCE * np.eye(len(start) + 1, len(start), -1))
-        slopes = (terms[1:] - terms[0]) @ project(terms[0], data.target)[0] / _DIFFERENCE
-        return -project(terms[0], slopes.T)[1]
 
-    def misfit(shift: Array) -> Array:
-        return project(basis(shift[None])[0], data.target)[1]
-
-    shift = least_squares(
-        misfit, np.zeros(len(start)), jacobian, max_nfev=steps, ftol=1e-5, xtol=1e-10, gtol=None
-    ).x
-    poles = _poles((start + shift)[None, :-1])[0]
-    linear, rest = project(basis(shift[None])[0], data.target)
-    return Candidate(poles, float((start + shift)[-1]), zero_count, linear, rest)
+def project(terms: Array, values: Array) -> tuple[Array, Array]:
+    """The least-squares weights of the columns of `terms`, and what they leave of `values`."""
+    norms = np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
+    weights = (np.linalg.lstsq(terms / norms, values)[0].T / norms).T
+    return weights, values - terms @ weights
 
 
 def _factors(poles: ComplexArray) -> Array:
@@ -216,16 +228,22 @@ def _poles(factors: Array) -> ComplexArray:
     return -1 / np.concatenate([larger, smaller, values[:, paired:]], axis=1)
 
 
+def roots(coefficients: Array) -> ComplexArray:
+    """Lowest power first. Found as reciprocals, so that a vanishing top term spoils no root that matters."""
+    reciprocals = np.roots(coefficients).astype(complex)
+    return 1 / reciprocals[reciprocals != 0]
+
+
 def standard_shapes(order: int) -> list[ComplexArray]:
     """The poles of the Butterworth and Bessel filters, with their cutoff at 1 rad/s."""
     shapes = (Filter.butterworth, Filter.bessel)[: 1 + (order > 1)]
     return [stable(np.array(shape(order, 1 / (2 * np.pi)).poles)) for shape in shapes]
 
 
-def stable(roots: ComplexArray) -> ComplexArray:
+def stable(poles: Array | ComplexArray) -> ComplexArray:
     """Reflected into the left half plane, with those that are real but for rounding made so."""
-    imaginary = np.where(np.abs(roots.imag) > 1e-9 * np.abs(roots), roots.imag, 0.0)
-    return -np.maximum(np.abs(roots.real), 1e-6) + 1j * imaginary
+    imaginary = np.where(np.abs(poles.imag) > 1e-9 * np.abs(poles), poles.imag, 0.0)
+    return -np.maximum(np.abs(poles.real), 1e-6) + 1j * imaginary
 
 
 def check_residual(what: str, residual: float, noise: float, order: int | None, remedy: str) -> None:

@@ -44,9 +44,23 @@ def fit_step_response(time: ArrayLike, value: ArrayLike, *, order: int | None = 
     remedy = "Check that it is one step through a linear filter, and that the oscilloscope does not clip."
     search.check_residual("step response", residual, trace.noise, order, remedy)
     _check_coverage(trace.time[rows] - delay, np.abs(shape / numerator[0] - 1))
-    fitted = Filter(tuple(best.poles), tuple(np.roots(numerator[::-1]))).scaled(1 / trace.unit)
-    gain = float(numerator[0] * trace.height)
-    return FilterFit(fitted, float(trace.origin + delay * trace.unit), gain, residual)
+    fitted = Filter(tuple(best.poles), tuple(search.roots(numerator))).scaled(1 / trace.unit)
+    fit = FilterFit(
+        fitted, float(trace.origin + delay * trace.unit), float(numerator[0] * trace.height), residual
+    )
+    _check_jump(fit, times)
+    return fit
+
+
+def _check_jump(fit: FilterFit, time: Array) -> None:
+    """The height of a jump depends on when it came, and a trace knows that only to within a sample."""
+    poles, zeros = np.abs(fit.filter.poles), np.abs(fit.filter.zeros)
+    after = int(np.clip(np.searchsorted(time, fit.delay), 1, len(time) - 1))
+    interval = time[after] - time[after - 1]
+    if len(zeros) == len(poles) and abs(fit.delay) > interval / 100:
+        doubt = poles.prod() / zeros.prod() * np.expm1(min(poles.max() * interval, 10))
+        if doubt > 0.1:
+            raise RigError("The step response jumps between two samples. Record it at a higher sample rate.")
 
 
 def _check_coverage(time: Array, remainder: Array) -> None:
@@ -77,7 +91,7 @@ def _running_mean(values: Array, width: int) -> Array:
     return (sums[width:] - sums[:-width]) / width
 
 
-class _Trace:
+class _Trace(search.Measurement):
     """The trace scaled to rise from 0 to 1 in about unit time from time 0, and averaged into bins."""
 
     def __init__(self, time: Array, value: Array) -> None:
@@ -159,7 +173,7 @@ class _Trace:
             yield from map(self._matched, search.standard_shapes(order))
 
     def _jump_time(self) -> float:
-        """A filter with as many zeros as poles jumps, somewhere between two samples: at time 0 if that fits."""
+        """A filter with as many zeros as poles jumps between two samples: at time 0 if that fits."""
         rise = np.abs(self.value[self.onset : self.end + 1])
         first = self.onset + max(int(np.argmax(rise > max(5 * self.noise, 1e-3))), 1)
         before, after = self.time[first - 1 : first + 1]
