@@ -17,14 +17,11 @@ from waveforms.files.limits import MAX_SAMPLES
 from waveforms.files.quantities import is_pint, parse_quantity
 from waveforms.files.step_entries import TableEntry
 from waveforms.files.tables import read_table
+from waveforms.files.text import quoted
 from waveforms.files.units import KINDS, TURN, pint_scale, unit_scale
 
 _ENTRIES = ("M11", "M12", "M22")
 _ASYMMETRY = 1e-9
-_SPLINE_ERROR = 1e-9
-_FIRST_KNOTS = 257
-_MOST_KNOTS = 100_000
-_FINEST_SHARE = 2.0**-38
 
 
 def read_table_step(entry: TableEntry, document: Document) -> tuple[Table, str | None]:
@@ -153,40 +150,34 @@ def _matrix_entries(values: Array) -> Array:
 
 
 def _from_function(function: Callable[[float], Any], unit: str | None, duration: float) -> Table:
-    """Halve every interval in which a cubic spline through the knots misses the function."""
-    from scipy.interpolate import CubicSpline
+    from waveforms.files.sampling import spline_knots
+
+    plain_scale = unit_scale(unit or "rad^2/s^2", "curvature")
+    pint_scales: dict[Any, float] = {}
+
+    def in_si(value: Any) -> Any:
+        if is_pint(value):
+            if value.units not in pint_scales:
+                pint_scales[value.units] = pint_scale(value, "curvature")
+            return np.multiply(value.magnitude, pint_scales[value.units])
+        if isinstance(value, list | tuple):
+            return [in_si(item) for item in value]
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise InputError(f"expected a 2x2 matrix of real numbers, not {quoted(value)}.")
+        return np.multiply(value, plain_scale, dtype=float)
 
     @cache
     def at(time: float) -> Array:
-        value = function(time)
         try:
-            own_unit = is_pint(value) or (is_list(value) and any(map(_has_pint, value)))
-            numbers = _in_si(value, unit or (None if own_unit else "rad^2/s^2"), "curvature")
-            return _matrix_entries(numbers[None])[0]
+            return _matrix_entries(read_array(in_si(function(time)), (2, 2))[None])[0]
         except InputError as error:
-            raise EntryError(f"at t = {time:.6g} s, {error}", "curvature") from None
+            raise InputError(f"at t = {time:.6g} s, {error}") from None
 
     def sample(times: Array) -> Array:
         return np.array([at(time) for time in times.tolist()])
 
-    knots = np.linspace(0, duration, _FIRST_KNOTS)
-    while True:
-        entries, widths = sample(knots), np.diff(knots)
-        spline = CubicSpline(knots, entries)
-        # The second probe is off every grid, so that no ripple can hide between the knots.
-        probes = (knots[:-1] + share * widths for share in (0.5, 0.2360679774997897))
-        miss = np.maximum(*(np.abs(spline(times) - sample(times)).max(axis=1) for times in probes))
-        coarse = miss > _SPLINE_ERROR / 2 * np.abs(entries).max()
-        if not coarse.any():
-            return _table(knots, entries, lambda message, _: EntryError(message, "duration"))
-        if widths[coarse].min() < _FINEST_SHARE * duration or len(knots) > _MOST_KNOTS:
-            raise EntryError(
-                f"the function is discontinuous, or too rough, near t = {knots[miss.argmax()]:.6g} s. "
-                "No generator can follow a jump, so smooth it.",
-                "curvature",
-            )
-        knots = np.union1d(knots, (knots[:-1] + 0.5 * widths)[coarse])
-
-
-def _has_pint(value: Any) -> bool:
-    return is_pint(value) or (isinstance(value, list | tuple) and any(map(is_pint, value)))
+    try:
+        knots = spline_knots(sample, duration)
+    except InputError as error:
+        raise EntryError(str(error), "curvature") from None
+    return _table(knots, sample(knots), lambda message, _: EntryError(message, "duration"))

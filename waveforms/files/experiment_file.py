@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping
+from difflib import get_close_matches
 from typing import Any
 
 from calibrations.calibration import Calibration
@@ -87,7 +88,9 @@ def _sort_changes(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if head in _PARTS and rest:
             edits[head][rest] = value
         else:
-            edits["experiment"][f"protocol.{dotted}" if head in _STEP_KEYS else str(dotted)] = value
+            # A misspelt key goes where its nearest match is, so that the error can suggest that.
+            nearest = get_close_matches(head, [*_STEP_KEYS, *ExperimentFile.model_fields], n=1)
+            edits["experiment"][f"protocol.{dotted}" if _STEP_KEYS & set(nearest) else str(dotted)] = value
     return edits
 
 

@@ -56,12 +56,15 @@ def _fit_step(table: TextTable, order: int | None) -> FilterFit:
 
 def _fit_sweep(table: TextTable, order: int | None) -> FilterFit:
     frequency = table.column(table.index("frequency", "freq", "f", kind="frequency"), "frequency")
-    phase = table.column(table.index("phase", kind="angle"), "angle")
+    # A third column is surely the phase, whatever its name, and must not be left out silently.
+    phase = table.column(table.index("phase", kind="angle"), "angle") if len(table.names) > 2 else None
     return fit_frequency_response(frequency, _gain(table), phase, order=order)
 
 
 def _gain(table: TextTable) -> Array:
-    column = table.index("gain", "magnitude", "mag", "amplitude")
+    names = ("gain", "magnitude", "mag", "amplitude")
+    in_decibels = table.find(*names) is None and table.units.count("dB") == 1
+    column = table.units.index("dB") if in_decibels else table.index(*names)
     unit, gain = table.units[column], table.column(column)
     if (unit or "").casefold() == "db":
         return 10 ** (np.minimum(gain, 1000) / 20)

@@ -98,7 +98,7 @@ def _line(name: str, channel: Channel, entry: LineEntry, document: Document) -> 
 
 
 class _Fitter:
-    """Puts a fit in the place of each measured response. Many lines may name one file, and it is fitted once."""
+    """Puts a fit in the place of each measured response. A file that many lines name is fitted once."""
 
     def __init__(self, document: Document) -> None:
         self._document = document

@@ -155,7 +155,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _usual_width(rows: Sequence[list[str]]) -> int:
-    usual = Counter(map(len, rows)).most_common(1)[0][0]
+    usual = Counter(map(len, reversed(rows))).most_common(1)[0][0]
     return max(len(_trimmed(row)) for row in rows if len(row) == usual)
 
 

@@ -141,7 +141,7 @@ def _spelling(unit: str) -> str:
 def _wrong_unit(unit: str, wanted: Kind, remark: str = "") -> InputError:
     return InputError(
         f"{quoted(unit)} is not a unit for {wanted.noun}{remark}. "
-        f"Write a number and a unit only, as in `{wanted.example}`."
+        f"Use one such as `{wanted.example.split()[1]}`, with nothing after it."
     )
 
 

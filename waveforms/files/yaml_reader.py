@@ -19,6 +19,7 @@ from waveforms.files.text import quoted
 COMMA_ADVICE = "A decimal comma splits a number in two inside [ ] or { }. Write a decimal point."
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"the nesting is deeper than the limit of {MAX_NESTING} levels."
 _NULLS = ("", "~", "null", "Null", "NULL")
 _PLAIN_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "bool", "map", "seq")}
 _INDENT = re.compile(r"^[ \t]+(?=[^\s#])", re.MULTILINE)
@@ -63,6 +64,8 @@ def parse_yaml(text: str, origin: str) -> Any:
 
 def _syntax_error(error: yaml.MarkedYAMLError, lines: list[str], origin: str) -> InputError:
     index = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
+    if "nesting depth" in (error.problem or ""):  # libyaml looks ahead, and may meet its own limit first
+        return InputError(f"{origin}, line {index + 1}: {_TOO_DEEP}")
     begun = error.context_mark.line if error.context_mark else index
     if "\t" in lines[index]:
         advice = "Indent with spaces, not tabs."
@@ -104,7 +107,7 @@ class _Composer:
         if isinstance(event, yaml.ScalarEvent):
             value = None if not event.style and event.value in _NULLS else event.value
         elif depth >= MAX_NESTING:
-            raise self._error(line, f"the nesting is deeper than the limit of {MAX_NESTING} levels.")
+            raise self._error(line, _TOO_DEEP)
         else:
             children = []
             while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
