@@ -10,7 +10,7 @@ from waveforms.errors import InputError
 from waveforms.files.text import quoted
 
 _SIGNS = str.maketrans("−–‒‐‑﹣－＋’\u00a0\u2009\u202f", "-------+'   ")
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _PARTS = re.compile(r"([+-]?) ?([\d.,][\d.,' _]*)(?:[eEdD]([+-]?\d{1,4}))?", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([.,' _])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from waveforms.files.numbers import plain_signs
@@ -22,7 +23,7 @@ _NUMBER = re.compile(
 )
 _SETTING = re.compile(r"\"?[^\W\d][\w .()\[\]/-]{0,80}[:=]")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_NAME_WITH_UNIT = re.compile(r'"([^"]*)"|(\S+(?: +(?:\[[^\]]*\]|\([^)]*\)))?)')
+_NAME_WITH_UNIT = re.compile(r'"([^"]*)"|(\S+(?: +(?:\[[^\]]{0,40}\]|\([^)]{0,40}\)))?)')
 _UNIT_SUFFIX = re.compile(r"(.*?)( ?)(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 
 
@@ -186,12 +187,14 @@ def _header_above(
     fitting = range(fewest, max(map(len, rows)) + 1)
     plain = [line for line in above if not is_comment(line.text)]
     for lines in (plain, above):
+        if len(lines) > 1 and (names := _header_cells(lines[-2].text, separator, fitting)):
+            cells = _header_cells(lines[-1].text, separator, range(1, len(names) + 1)) or []
+            units = [cell.strip("[]()-") for cell in cells]
+            # Spaces cannot show which column has no unit.
+            aligned = cells and (separator or len(cells) == len(names))
+            if aligned and all(is_unit(unit) or not unit for unit in units):
+                return [_with_unit(*pair) for pair in zip_longest(names, units, fillvalue="")], lines[-2:]
         if lines and (header := _header_cells(lines[-1].text, separator, fitting)):
-            units = [cell.strip("[]()-") for cell in header]
-            names = _header_cells(lines[-2].text, separator, fitting) if len(lines) > 1 else None
-            if names and len(names) >= len(units) and all(is_unit(unit) or not unit for unit in units):
-                units += [""] * (len(names) - len(units))
-                return list(map(_with_unit, names, units)), lines[-2:]
             return header, lines[-1:]
     return None, ()
 

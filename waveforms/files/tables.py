@@ -20,7 +20,8 @@ from waveforms.files.text import PathLike, from_spreadsheet, listed, quoted, rea
 from waveforms.files.units import is_unit, unit_scale
 
 _LINES_FOR_LAYOUT = 300
-_CELLS_FOR_LAYOUT = 400_000
+_CHARACTERS_FOR_LAYOUT = 400_000
+_LAST_START = 100_000
 _LONGEST_LINE = 40 * MAX_COLUMNS
 _ROWS_AT_ONCE = 5000
 _LINES_IN_CELL = 20
@@ -211,12 +212,12 @@ def read_table(path: PathLike, *, numeric_header: bool = False) -> TextTable:
 def _opening(lines: Sequence[str]) -> list[TextLine]:
     """Enough of the first lines to tell the layout by."""
     opening, count, size = [], 0, 0
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(lines[:_LAST_START], 1):
         if _FILLED.search(line) and not re.match(r'"?sep=.', line):
             opening.append(TextLine(number, line))
             if _holds_data(line):
                 count, size = count + 1, size + len(line)
-        if count >= _LINES_FOR_LAYOUT or (size > _CELLS_FOR_LAYOUT and count > 10):
+        if count >= _LINES_FOR_LAYOUT or (size > _CHARACTERS_FOR_LAYOUT and count > 10):
             break
     return opening
 

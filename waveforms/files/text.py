@@ -7,6 +7,7 @@ import difflib
 import hashlib
 import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -34,10 +35,11 @@ def read_text(path: PathLike, limit: int) -> tuple[str, str]:
     text = _decode(content, os.fspath(path))
     del content
     if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
         for odd, plain in _PLAIN_SPACES.items():
             text = text.replace(odd, plain)
+        text = unicodedata.normalize("NFC", text)  # so that a name with an accent matches in every file
     return text.removesuffix("\x1a"), digest
 
 

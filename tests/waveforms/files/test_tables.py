@@ -116,6 +116,11 @@ def test_names_that_look_like_numbers(write):
     assert read_table(write("t.csv", "electrode,Ex\n010,1\n1.10,2\n")).text(0) == ("010", "1.10")
 
 
+def test_a_row_of_units_may_have_gaps(write):
+    table = read_table(write("t.csv", "e1,count,f,note\nV,-,MHz,\n1,2,3,x\n"))
+    assert (table.names, table.units) == (("e1", "count", "f", "note"), ("V", None, "MHz", None))
+
+
 def test_optional_cells_and_remarks(write):
     table = read_table(write("m.csv", "e1 [mV],angle [deg],note\n1,,first\n2,90,\n"))
     np.testing.assert_array_equal(table.column("angle", "angle", blanks=True), [np.nan, np.pi / 2])
