@@ -8,15 +8,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from hardware.simulator import scpi
-from hardware.simulator.awg5200_memory import INPUTS, MIN_LENGTH, Awg5200Memory, Row
-from hardware.simulator.dialect import Setting, command
+from hardware.simulator.awg5200_memory import MIN_LENGTH, Row
+from hardware.simulator.awg5200_system import LEVEL, Awg5200System
+from hardware.simulator.dialect import command
 from hardware.simulator.record import Trace
 from hardware.simulator.scpi import Argument, Array, ScpiError
 from hardware.simulator.sequencer import Segment, Sequencer, Step
-from hardware.simulator.unit import VARYING, ErrorListing, Output, divider
+from hardware.simulator.unit import VARYING, Output, divider
 
-_LEVEL = "[SOURce@]:VOLTage[:LEVel][:IMMediate]"
 _INPUT_OF = {"EXT1": "ATR", "BUS": "ATR", "EXT2": "BTR"}
+_OPTION_FOR = {"DCHV": "HV", "ACAM": "AC"}
 _LEVEL_DECIMALS = 3
 _MIN_RATE = 1490.0
 
@@ -27,59 +28,13 @@ class Asset(NamedTuple):
     track: int = 1
 
 
-def _input_commands(mnemonic: str, setting: Setting) -> tuple[object, ...]:
-    """The command and the query for a setting that each trigger input has."""
-
-    def key(source: Argument) -> str:
-        return setting.name + scpi.as_choice(source, "ATRigger|BTRigger")
-
-    @command(f"TRIGger:{mnemonic}")
-    def write(unit: Awg5200, value: Argument, source: Argument = "ATR") -> None:
-        unit.store(key(source), setting.parse(value))
-
-    @command(f"TRIGger:{mnemonic}?")
-    def read(unit: Awg5200, source: Argument = "ATR") -> Any:
-        return setting.default if (value := unit.get(key(source))) is None else value
-
-    return write, read
-
-
-class Awg5200(Awg5200Memory, ErrorListing):
+class Awg5200(Awg5200System):
     TRIGGER_INPUTS = 2
     READINGS: ClassVar = {
         "name_reuse": ("keep", "refuse", "replace"),
         "zero_level": ("ground", "offset"),
         "live_changes": ("glitch", "quiet"),
     }
-    SETTINGS = (
-        *Awg5200Memory.SETTINGS,
-        Setting("on", "OUTPut@[:STATe]", False),
-        Setting("all_off", "OUTPut:OFF", False),
-        Setting("path", "OUTPut@:PATH", "DCHB", "DCHB|DCHV|ACDirect|ACAMplified"),
-        Setting("waiting", "OUTPut@:WVALue[:ANALog][:STATe]", "ZERO", "FIRSt|ZERO"),
-        Setting("stopped", "OUTPut@:SVALue[:ANALog][:STATe]", "ZERO", "OFF|ZERO"),
-        Setting("amplitude", _LEVEL + "[:AMPLitude]", 0.5, (0.01, 5.0)),
-        Setting("offset", _LEVEL + ":OFFSet", 0.0, (-2.0, 2.0)),
-        Setting("bits", "[SOURce@]:DAC:RESolution", 16, (12, 16)),
-        Setting("dac_mode", "[SOURce@]:DMODe", "NRZ", "NRZ|MIX|RZ"),
-        Setting("run_mode", "[SOURce@]:RMODe", "CONT", "CONTinuous|TRIGgered|TCONtinuous|GATed"),
-        Setting("input", "[SOURce@]:TINPut", "ATR", INPUTS),
-        Setting("skew", "[SOURce@]:SKEW", 0.0, (-2e-9, 2e-9)),
-        Setting("coupled", "[SOURce]:RCCouple", False),
-        Setting("doubled", "[SOURce@]:DDR", False),
-        Setting("level_coupling", "INSTrument:COUPle:SOURce", "NONE", "NONE|ALL|PAIR"),
-        Setting("mode", "INSTrument:MODE", "AWG", "AWG|FGEN"),
-        Setting("clock", "CLOCk:SOURce", "INT", "INTernal|EFIXed|EVARiable|EXTernal"),
-        Setting("clock_out", "CLOCk:OUTPut[:STATe]", False),
-        Setting("jitter_reduction", "CLOCk:JITTer", False),
-        Setting("reference", "CLOCk:EREFerence:FREQuency", 35e6, (35e6, 250e6)),
-        Setting("synchronized", "SYNChronize:ENABle", False),
-        Setting("role", "SYNChronize:TYPE", "MAST", "MASTer|SLAVe"),
-        Setting("trigger_source", "TRIGger:SOURce", "EXT", "EXTernal|INTernal"),
-        Setting("interval", "TRIGger:INTerval", 1e-3, (1e-6, 10.0)),
-        Setting("recommended", "AWGControl:ARSettings", False),
-        Setting("dialog", "SYSTem:ERRor:DIALog", True),
-    )
 
     def power_on(self) -> None:
         self.waveforms.clear()
@@ -87,6 +42,8 @@ class Awg5200(Awg5200Memory, ErrorListing):
         self._assets: dict[int, Asset] = {}
         self._playing: dict[int, Sequencer] = {}
         self._rate = self.build.max_rate
+        for channel in self.channels:
+            self.store("amplitude", 0.5, channel)
 
     def output(self, channel: int) -> Output:
         if not self.get("on", channel) or self.get("all_off"):
@@ -143,12 +100,18 @@ class Awg5200(Awg5200Memory, ErrorListing):
             return 0.01, 5.0
         return 0.025, 1.5 if "DC" in self.build.options else 0.75
 
+    @command(LEVEL + "[:AMPLitude]")
+    def _set_amplitude(self, channel: int, value: Argument) -> None:
+        self.change("amplitude", scpi.as_number(value, *self._amplitude_range(channel)), channel)
+
+    @command(LEVEL + "[:AMPLitude]?")
+    def _amplitude(self, channel: int, limit: Argument = "") -> float:
+        return scpi.queried(limit, self.get("amplitude", channel), *self._amplitude_range(channel))
+
     def change(self, name: str, value: Any, *numbers: int) -> None:
         if name in ("amplitude", "offset"):
             value = round(value, _LEVEL_DECIMALS)
-        if name == "amplitude":
-            scpi.as_number(str(value), *self._amplitude_range(*numbers))
-        if name == "path" and value != "DCHB" and value[:2].replace("DC", "HV") not in self.build.options:
+        if name == "path" and value in _OPTION_FOR and _OPTION_FOR[value] not in self.build.options:
             raise ScpiError(-241, "this path is not installed")
         if value == self.get(name, *numbers):
             return
@@ -295,28 +258,3 @@ class Awg5200(Awg5200Memory, ErrorListing):
     @command("CLOCk:SRATe?", "[SOURce]:FREQuency?")
     def _sample_rate(self, limit: Argument = "") -> float:
         return scpi.queried(limit, self._rate, _MIN_RATE, self.build.max_rate)
-
-    @command("*IDN?")
-    def _identity(self) -> str:
-        return f"TEKTRONIX,{self.build.product},SIMULATED,FV:6.0.0242.0"
-
-    @command("*OPT?")
-    def _options(self) -> str:
-        return ",".join(self.build.options) or "0"
-
-    @command("AWGControl:CONFigure:CNUMber?")
-    def _channel_count(self) -> int:
-        return self.build.channels
-
-    @command("SYSTem:ERRor:CODE[:NEXT]?")
-    def _next_code(self) -> int:
-        return error.code if (error := self.pop_errors(1)[0]) else 0
-
-    @command("SYSTem:ERRor:CODE:ALL?")
-    def _all_codes(self) -> str:
-        return ",".join(str(error.code if error else 0) for error in self.pop_errors())
-
-    _set_slope, _slope = _input_commands("SLOPe", Setting("slope", "", "POS", "POSitive|NEGative"))
-    _set_threshold, _threshold = _input_commands("LEVel", Setting("threshold", "", 1.4, (-5.0, 5.0)))
-    _set_impedance, _impedance = _input_commands("IMPedance", Setting("impedance", "", 50, (50, 1000)))
-    _set_timing, _timing = _input_commands("MODE", Setting("timing", "", "SYNC", "SYNChronous"))

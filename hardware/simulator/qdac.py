@@ -15,13 +15,14 @@ from hardware.simulator.qdac_generators import INTERNAL_TRIGGERS, MNEMONICS, TIC
 from hardware.simulator.qdac_memory import RANGES, QdacMemory
 from hardware.simulator.record import Trace
 from hardware.simulator.scpi import Argument, Array, ScpiError
-from hardware.simulator.sequencer import MAX_SHOT, joined
+from hardware.simulator.sequencer import joined
 from hardware.simulator.unit import VARYING, Output
 
 _TOP_CODE = 2**19 - 1
 _FINE_STEPS = 32
 _LEVEL = "SOURce@[:DC]:VOLTage[:LEVel][:IMMediate][:AMPLitude]"
 _TRIGGER_OUTPUTS = 5
+_MAX_SHOT = 1 << 21
 
 
 @dataclass
@@ -93,8 +94,12 @@ class Qdac(QdacMemory):
         return np.rint(np.clip(volts, -limit, limit) / step) * step
 
     def _listening(self, channel: int, trigger: str) -> list[str]:
-        initiated = self.states[channel].initiated
-        return [g for g in sorted(initiated) if self.get(f"{g}.source", channel) == trigger]
+        state = self.states[channel]
+        if trigger.startswith("IMM"):  # meant for one generator of one channel
+            return [g for g in state.initiated if trigger == f"IMM {channel} {g}"]
+        return [
+            g for g in sorted(state.initiated - state.endless) if self.get(f"{g}.source", channel) == trigger
+        ]
 
     def awaits(self, channel: int, trigger: str) -> bool:
         listening = self._listening(channel, trigger)
@@ -117,13 +122,13 @@ class Qdac(QdacMemory):
         for generator in listening:
             if not self.get(f"{generator}.continuous", channel):
                 state.initiated.discard(generator)
-            elif trigger == "IMM" and (generator != "DC" or len(self._points(channel))):
+            elif trigger.startswith("IMM") and (generator != "DC" or len(self._points(channel))):
                 state.endless.add(generator)
             self._markers += [self.get(f"{generator}.{marker}", channel) for marker in ("STARt", "END")]
         samples, dwell = self._play_dc(channel) if "DC" in listening else (np.empty(0), TICK)
         for generator in (g for g in listening if g != "DC"):
             wave = self._play_wave(channel, generator)
-            ticks = np.repeat(samples[: int(MAX_SHOT * TICK / dwell)], min(round(dwell / TICK), MAX_SHOT))
+            ticks = np.repeat(samples[: int(_MAX_SHOT * TICK / dwell)], min(round(dwell / TICK), _MAX_SHOT))
             samples, dwell = np.append(ticks, np.full(max(len(wave) - len(ticks), 0), state.level)), TICK
             samples[: len(wave)] += wave
         if not len(samples) and not (listening and state.endless):
@@ -143,7 +148,7 @@ class Qdac(QdacMemory):
         elif count in (-1, math.inf):
             state.endless.add("DC")
             count = 1
-        if not len(samples := joined([(points, count)])):
+        if not len(samples := joined([(points, count)], max(_MAX_SHOT, len(points)))):
             return samples, dwell
         samples = generators.slewed(state.level, samples, self.get("DC.slew", channel) * dwell)
         state.level = float(points[-1])
@@ -160,7 +165,7 @@ class Qdac(QdacMemory):
             wave = get("offset") + get("scale") * self.traces.get(get("trace"), np.empty(0))
         else:
             wave = generators.one_period(generator, get)
-        return joined([(wave, get("count"))])
+        return joined([(wave, get("count"))], max(_MAX_SHOT, len(wave)))
 
     def trigger(self, trigger: str) -> None:
         """Markers pass a trigger on. Each internal line fires once, so that a ring of them ends."""
@@ -177,7 +182,7 @@ class Qdac(QdacMemory):
         if generator not in state.endless:
             state.initiated.add(generator)
             if self.get(f"{generator}.source", channel) == "IMM":
-                self.trigger("IMM")
+                self.trigger(f"IMM {channel} {generator}")
 
     def abort(self, channel: int, generator: str) -> None:
         state = self.states[channel]
@@ -195,10 +200,8 @@ class Qdac(QdacMemory):
             value = min(value, generators.MAX_SLEW)
         old = self.get(name, *numbers)
         self.store(name, value, *numbers)
-        if key == "continuous" and value:
+        if key in ("continuous", "source") and self.get(f"{generator}.continuous", *numbers):
             self.initiate(numbers[0], generator)
-        elif key == "source" and value == "IMM":
-            self.trigger("IMM")
         elif value != old and name == "DC.mode":
             self._switch_mode(numbers[0], value)
         elif value != old and name in ("range", "filter", "clock"):

@@ -89,7 +89,7 @@ class QdacMemory(ErrorListing):
 
     @command("TRACe:CATalog?")
     def _trace_names(self) -> str:
-        return ",".join(map(scpi.quoted, self.traces))
+        return ",".join(self.traces)
 
     @command("TRACe:REMove:ALL")
     def _remove_traces(self) -> None:

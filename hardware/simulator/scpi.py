@@ -41,7 +41,7 @@ _MESSAGES = {
     786: "Specified arb waveform already exists",
 }
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
-_FIELD = re.compile(r"""\s*("(?:[^"]|"")*+"|'(?:[^']|'')*+'|\([^()]*\)|[^,"']*+)\s*(,|\Z)""")
+_FIELD = re.compile(r"""\s*+("(?:[^"]|"")*+"|'(?:[^']|'')*+'|\([^()]*\)|[^,"']*+)\s*(,|\Z)""")
 _UNITS = {
     **dict.fromkeys(["", "V", "VPP", "S", "HZ", "OHM"], 1.0),
     **dict.fromkeys(["MV", "MVPP", "MS"], 1e-3),

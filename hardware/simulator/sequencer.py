@@ -52,9 +52,9 @@ class Rest(NamedTuple):
 Passage = tuple[tuple[Step, ...], Rest]
 
 
-def joined(runs: Sequence[tuple[Array, float]]) -> Array:
-    """Each array, repeated its number of times. What is too long to record is cut, and ends in NaN."""
-    pieces, room = [np.empty(0)], MAX_SHOT
+def joined(runs: Sequence[tuple[Array, float]], room: int = MAX_SHOT) -> Array:
+    """Each array, repeated its number of times. What passes `room` is cut, and ends in NaN."""
+    pieces = [np.empty(0)]
     for samples, repeats in runs:
         length = len(samples) * int(repeats)
         if length > room:
