@@ -38,7 +38,7 @@ def test_ordinary_variants_give_the_same_experiment(lab, encoding, old, new):
         ("a: 1\nb: \x07", "line 2.*control character"),
         ("# nothing", "empty"),
         pytest.param("[" * 100_000, "limit of 32 levels", id="nesting"),
-        pytest.param(BOMB, "limit of 1,000,000 entries", id="expansion"),
+        pytest.param(BOMB, "limit of 250,000 entries", id="expansion"),
         pytest.param("a: &a 1\nb: [" + "*a, " * 10_001 + "]", "limit of 10,000", id="aliases"),
         pytest.param("#" * (2**24 + 1), "limit of 16 MiB", id="size"),
     ],
