@@ -28,8 +28,8 @@ class Bench:
         self._idle: dict[Channel, float] = {}
 
     def pulse(self) -> None:
-        for simulator in self.simulators.values():
-            simulator.trigger()
+        for name, simulator in self.simulators.items():
+            simulator.trigger(int(self.rig.instrument(name).options.get("trigger_input", 1)))
 
     @contextmanager
     def recording(self, playlist: Playlist, part: int) -> Iterator[None]:
@@ -46,6 +46,20 @@ class Bench:
             if channel.instrument in shots and channel.number not in shots[channel.instrument]
         }
         self._last = playlist, part, shots
+
+    @contextmanager
+    def forbidding_steps(self) -> Iterator[None]:
+        """Raises if, inside it, an output jumps, even if it comes back before the next trigger."""
+        starts = {name: len(simulator.history) for name, simulator in self.simulators.items()}
+        yield
+        for name, simulator in self.simulators.items():
+            for change in simulator.history[starts[name] :]:
+                # A glitch marks what is merely not known to be quiet, of which the user is warned.
+                if change.state != "glitch" and change.jump > 1e-9:
+                    raise InstrumentError(
+                        f"The simulated {name}.{change.channel} jumped from {change.before:.9g} V to "
+                        f"{change.first:.9g} V on {change.cause}. Do not upload this program."
+                    )
 
     def played(self) -> Played:
         if self._last is None:

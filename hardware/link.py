@@ -24,6 +24,7 @@ PYVISA_PY_PIECE = 4096
 # NI-VISA has been seen to fail on socket writes of about 46 kB.
 SOCKET_PIECE = 32_768
 READ_PIECE = 65_536
+SLOWEST_BYTES_PER_SECOND = 900  # a serial port at 9600 baud
 MAX_TEXT_REPLY = 16_000_000
 LARGE_TRANSFER = 1_000_000
 SHOWN_CHARACTERS = 400
@@ -47,6 +48,7 @@ class Link:
         self._is_socket = self.address.upper().endswith("::SOCKET")
         self._unanswered = 0
         self._limit = timeout
+        self._due = 0.0
         self._socket: socket.socket | None = None
         with self._exchange("its set-up"):
             self._owners_settings = (resource.timeout, resource.read_termination, resource.write_termination)
@@ -72,12 +74,12 @@ class Link:
         """The reply to `command`. A `slow` one, or one that follows a large block, gets twice the time."""
         self.write(command)
         with self._exchange(command):
-            limit = self._await_reply(slow)
+            self._expect_reply(slow)
             reply = bytearray()
             while not reply.endswith(b"\n"):
-                if len(reply) > MAX_TEXT_REPLY or time.monotonic() > limit + len(reply) / 20e3:
-                    raise TimeoutError
-                reply += self._resource.read_bytes(PYVISA_PY_PIECE, break_on_termchar=True)
+                if len(reply) > MAX_TEXT_REPLY:
+                    raise ValueError("the reply has no end")
+                reply += self._read_some(READ_PIECE)
         text = reply.decode("latin-1").strip()
         traffic.debug("%s -> %s", self.name, abbreviated(text))
         return text
@@ -86,18 +88,18 @@ class Link:
         """A reply that is a block of `size` bytes. Say if the instrument sends no line feed after it."""
         self.write(command)
         with self._exchange(command):
-            self._await_reply(slow=size >= LARGE_TRANSFER)
+            self._expect_reply(slow=size >= LARGE_TRANSFER)
             # Any sample may equal the terminator, so the bytes are counted.
             self._resource.read_termination = None
-            start = self._resource.read_bytes(2)
+            start = self._read_exactly(2)
             if start[:1] != b"#" or start[1:] not in b"123456789":
                 raise ValueError(f"the reply starts with {start!r}, which is no block")
-            if (announced := int(self._resource.read_bytes(int(start[1:])))) != size:
+            if (announced := int(self._read_exactly(int(start[1:])))) != size:
                 raise ValueError(f"the reply has {announced} bytes, not {size}")
-            data = self._resource.read_bytes(size + terminated, chunk_size=READ_PIECE)
-            self._resource.read_termination = "\n"
+            data = self._read_exactly(size + terminated)
             if data[size:] == b"\r":
-                self._resource.read_bytes(1)
+                self._read_exactly(1)
+            self._resource.read_termination = "\n"
         traffic.debug("%s -> <%d bytes>", self.name, size)
         return data[:size]
 
@@ -122,6 +124,7 @@ class Link:
             self._set_no_delay(self._owners_no_delay)
 
     def _configure(self) -> bool:
+        self._milliseconds = 0
         session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
         interface = getattr(session, "interface", None)
         self._socket = interface if self._is_socket and isinstance(interface, socket.socket) else None
@@ -162,23 +165,40 @@ class Link:
         if self._resource.write_raw(message) != len(message):
             raise OSError("only part of the message was sent")
 
-    def _await_reply(self, slow: bool) -> float:
-        """Returns the moment by which the reply is due."""
-        limit = self._allow(1.0 if slow else self._unanswered / LARGE_TRANSFER)
+    def _expect_reply(self, slow: bool) -> None:
+        self._due = time.monotonic() + self._allow(1.0 if slow else self._unanswered / LARGE_TRANSFER)
         self._unanswered = 0
-        due = time.monotonic() + limit
-        # PyVISA-py would take a closed connection for silence, and spin until the time is up.
+
+    def _read_exactly(self, count: int) -> bytes:
+        data = bytearray()
+        while len(data) < count:
+            data += self._read_some(min(count - len(data), READ_PIECE))
+        return bytes(data)
+
+    def _read_some(self, most: int) -> bytes:
+        """What arrives earns more time, so that a long reply can finish, yet a trickle cannot last."""
         if self._socket is not None:
-            while not select.select([self._socket], [], [], min(limit, 0.25))[0]:
-                if time.monotonic() > due:
-                    raise TimeoutError
-            if not self._socket.recv(1, socket.MSG_PEEK):
+            # PyVISA-py takes a closed connection for silence, and ignores its time-out while bytes trickle
+            # in. So it is asked only for what has arrived. The short waits let Ctrl-C through on Windows.
+            while not select.select([self._socket], [], [], min(self._limit, 0.25))[0]:
+                self._check_due()
+            most = len(self._socket.recv(min(most, PYVISA_PY_PIECE), socket.MSG_PEEK))
+            if not most:
                 raise ConnectionError("the instrument closed the connection")
-        return due
+        data = self._resource.read_bytes(most, break_on_termchar=True)
+        self._due = min(self._due + len(data) / SLOWEST_BYTES_PER_SECOND, time.monotonic() + self._limit)
+        if not data.endswith(b"\n"):
+            self._check_due()
+        return data
+
+    def _check_due(self) -> None:
+        if time.monotonic() > self._due:
+            raise TimeoutError
 
     def _allow(self, extra: float) -> float:
         self._limit = self.timeout * (1 if self.hurried else 1 + min(extra, 1.0))
-        self._resource.timeout = max(1, round(1000 * self._limit))
+        if (milliseconds := max(1, round(1000 * self._limit))) != self._milliseconds:
+            self._resource.timeout = self._milliseconds = milliseconds
         return self._limit
 
     @contextmanager

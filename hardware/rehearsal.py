@@ -19,21 +19,22 @@ TIMEOUT = 60.0
 def dry_run(rig: Rig, playlist: Playlist) -> tuple[Played, ...]:
     """What each part played. A repeating playlist goes round twice. No address of the rig is opened.
 
-    Raises InstrumentError if a sample, or the level held before or after a part, is not as meant.
+    Raises InstrumentError if a sample, or the level held before or after a part, is not as meant, or
+    if an output steps between parts.
     """
     with connect(rig, simulate=True, timeout=TIMEOUT) as session:
         session.load(playlist)
         session.arm()
         rounds: list[Played] = []
-        for part in [*range(len(playlist.parts))] * (1 + playlist.repeats):
-            session.trigger()
-            rounds.append(session.played())
-            _compare(rounds[-1], playlist, part)
+        with session._simulated().forbidding_steps():
+            for part in [*range(len(playlist.parts))] * (1 + playlist.repeats):
+                session.trigger()
+                rounds.append(session.played())
+                _compare(rounds[-1], playlist, part)
     return tuple(rounds[: len(playlist.parts)])
 
 
 def _compare(played: Played, playlist: Playlist, part: int) -> None:
-    """The parts join, so a step between them shows as a wrong level before or after one."""
     meant = playlist.volts(part)
     if len(played.volts) != len(meant):
         raise _difference(f"part {part + 1} has {len(played.volts)} samples, not {len(meant)}")

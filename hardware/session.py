@@ -146,9 +146,12 @@ class Session:
 
     def played(self) -> Played:
         """What the simulated instruments put out after the last trigger."""
+        return self._simulated().played()
+
+    def _simulated(self) -> Bench:
         if self._bench is None:
             raise RuntimeError("Only a simulated rig records its output. Connect with simulate=True.")
-        return self._bench.played()
+        return self._bench
 
     def _identify(self) -> None:
         for unit in self._units:

@@ -20,6 +20,8 @@ Settings = Mapping[str, float | str]
 
 MAX_STALE_ERRORS = 200
 SCPI_INFINITY = 9.9e37
+# As an error of amplitude, a thirtieth of a 16-bit step at full scale.
+PRECISION = 1e-6
 
 
 class ScpiDriver(Driver):
@@ -149,7 +151,7 @@ def agrees(reply: str, wanted: float | str) -> bool:
             or (found, word) in {("1", "ON"), ("0", "OFF")}
             or (word.isalpha() and found.isalpha() and found.startswith(word))
         )
-    return math.isclose(_as_number(reply), min(wanted, SCPI_INFINITY), rel_tol=1e-7, abs_tol=1e-10)
+    return math.isclose(_as_number(reply), min(wanted, SCPI_INFINITY), rel_tol=PRECISION, abs_tol=1e-10)
 
 
 def fingerprint(playlist: Playlist) -> str:

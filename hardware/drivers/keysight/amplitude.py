@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from hardware.drivers.keysight import store
 from hardware.drivers.keysight.model import MAX_LOAD_SETTING, Series, load_setting, peak_setting
 from hardware.drivers.keysight.sequence import scaling_probe
 from hardware.drivers.model import SOURCE_IMPEDANCE, divider
-from hardware.drivers.scpi import ScpiDriver, agrees
+from hardware.drivers.scpi import ScpiDriver
 
 #: What the amplitude setting measures: the DAC's whole range, or the span of the sequence's data.
 Scaling = Literal["range", "span"]
@@ -39,15 +40,16 @@ def find_scaling(unit: ScpiDriver, number: int, series: Series) -> Scaling:
     return "range" if granted > 0.9 else "span"
 
 
-def set_amplitude(unit: ScpiDriver, number: int, amplitude: float) -> None:
+def set_amplitude(unit: ScpiDriver, number: int, amplitude: float, *, at_limit: bool) -> None:
     """It takes four digits. The load setting only rescales them, so a borrowed load gives the rest."""
     header, load = f"SOUR{number}:VOLT", load_setting(unit.instrument)
-    if agrees(f"{amplitude:.4g}", amplitude):
+    if math.isclose(float(f"{amplitude:.4g}"), amplitude, rel_tol=1e-8):
         unit.apply({header: amplitude})
         return
     loads = np.arange(1, MAX_LOAD_SETTING + 1)
     shown = amplitude / divider(load) * loads / (loads + SOURCE_IMPEDANCE)
     digits = shown / 10 ** (np.floor(np.log10(shown)) - 3)
-    best = int(np.argmin(np.abs(np.rint(digits) / digits - 1)))
+    rounded = np.floor(digits) if at_limit else np.rint(digits)
+    best = int(np.argmin(np.abs(rounded / digits - 1)))
     unit.send(f"OUTP{number}:LOAD {loads[best]}", f"{header} {shown[best]:.4g}")
     unit.apply({f"OUTP{number}:LOAD": load})

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from hardware.drivers.driver import Status
 from hardware.drivers.keysight import amplitude, store
-from hardware.drivers.keysight.model import TOP_WORD, Trueform, load_gain, load_setting
+from hardware.drivers.keysight.model import TOP_WORD, Trueform, load_gain, load_setting, peak_setting
 from hardware.drivers.keysight.sequence import Sequence, build_sequence, sequence_name
-from hardware.drivers.scpi import ScpiDriver, Settings, agrees, fingerprint
+from hardware.drivers.scpi import PRECISION, ScpiDriver, Settings, agrees, fingerprint
 from hardware.link import Link
 from hardware.playlist import Levels, Playlist
 from hardware.rig import Instrument, Rig
@@ -66,10 +66,11 @@ class TrueformDriver(ScpiDriver):
             store.replace_all(self, number, sequence, self.model.series)
             # Selecting a waveform can bring its own rate and levels, so these come after.
             self.apply(self._timing(number, playlist.sample_rate))
-            wanted = self._amplitudes(levels, sequence)[scaling]
-            amplitude.set_amplitude(self, number, wanted)
-            self.apply({f"SOUR{number}:VOLT:OFFS": levels.offset / load_gain(self.instrument)})
-            self.verify({f"SOUR{number}:VOLT": wanted})
+            choices, offset = self._amplitudes(levels, sequence), levels.offset / load_gain(self.instrument)
+            at_limit = abs(offset) + choices["range"] / 2 > (1 - PRECISION) * peak_setting(self.instrument)
+            amplitude.set_amplitude(self, number, choices[scaling], at_limit=at_limit)
+            self.apply({f"SOUR{number}:VOLT:OFFS": offset})
+            self.verify({f"SOUR{number}:VOLT": choices[scaling]})
         self.verify(self._loaded(playlist) | self.all_set("TRIG{}:SOUR", "BUS"))
         self.ensure(self.all_set("OUTP{}", "ON"))
 

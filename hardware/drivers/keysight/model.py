@@ -82,11 +82,11 @@ class Trueform(Model):
         return -reach, reach
 
     def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
-        reach = self.output_range(instrument)
-        if not reach[0] * (1 + 1e-13) <= low <= high <= reach[1] * (1 + 1e-13):
-            raise out_of_range(instrument, low, high, reach)
         gain, top, usable = load_gain(instrument), self.series.top_code, self.series.usable
-        amplitude, offset = _window(instrument, low / gain, high / gain, usable)
+        window = _window(instrument, low / gain, high / gain, usable)
+        if window is None:
+            raise out_of_range(instrument, low, high, self.output_range(instrument))
+        amplitude, offset = window
         return Levels(gain * usable * amplitude / (2 * top), gain * offset, -top, top)
 
     def max_samples(self, instrument: Instrument) -> int:
@@ -150,22 +150,22 @@ def _load(instrument: Instrument) -> float:
     return instrument.load
 
 
-def _window(instrument: Instrument, low: float, high: float, usable: float) -> tuple[float, float]:
-    """The amplitude (four digits) and offset (whole millivolts) to set."""
-    peak = peak_setting(instrument)
-
-    def amplitude_about(offset: float) -> float:
-        least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(load_setting(instrument))
-        needed = max(2 * max(high - offset, offset - low) / usable, least)
-        return round_up(needed, max(1e-4, 10 ** (math.floor(math.log10(needed)) - 3)))
-
+def _window(instrument: Instrument, low: float, high: float, usable: float) -> tuple[float, float] | None:
+    """The amplitude (four digits) and offset (whole millivolts) to set, if any fit between the rails."""
+    rail = peak_setting(instrument) * (1 + 1e-13)
+    if not -rail <= low <= high <= rail:
+        return None
+    least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(load_setting(instrument))
     millivolts = round((low + high) * 500)
+    inwards = -1 if millivolts > 0 else 1
     # Near a rail the rounded window may stick out, so its centre moves inwards until it fits.
-    for centre in range(millivolts, 0, -1 if millivolts > 0 else 1):
-        amplitude = amplitude_about(centre / 1000)
-        if abs(centre / 1000) / usable + amplitude / 2 <= peak * (1 + 1e-13):
-            return amplitude, centre / 1000
-    return amplitude_about(0.0), 0.0
+    for centre in range(millivolts, inwards, inwards):
+        offset = centre / 1000
+        needed = max(2 * max(high - offset, offset - low) / usable, least)
+        amplitude = round_up(needed, max(1e-4, 10 ** (math.floor(math.log10(needed)) - 3)))
+        if abs(offset) + amplitude / 2 <= rail:
+            return amplitude, offset
+    return None
 
 
 def _check_swings(instrument: Instrument, playlist: Playlist) -> None:

@@ -71,12 +71,18 @@ class Qdac2(Model):
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         bare = [line.electrode for line in lines if abs(line.filter.response(FILTER_CUTOFF)) > 0.75]
-        if not bare:
-            return ()
-        return (
-            f"{instrument.name}'s widest output filter cuts off near 300 kHz, and the lines of "
-            f"{', '.join(bare)} are described as faster. Add it to their `filters`.",
-        )
+        notes = []
+        if bare:
+            notes.append(
+                f"{instrument.name}'s widest output filter cuts off near 300 kHz, and the lines of "
+                f"{', '.join(bare)} are described as faster. Add it to their `filters`."
+            )
+        if instrument.trigger == "software":
+            notes.append(
+                f"{instrument.name} plays several parts by writing a new list between triggers. Check on an "
+                "oscilloscope that this leaves its outputs quiet."
+            )
+        return tuple(notes)
 
     def driver(self, link: Link, rig: Rig, instrument: Instrument) -> Driver:
         from hardware.drivers.qdac.driver import Qdac2Driver

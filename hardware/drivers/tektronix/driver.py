@@ -165,6 +165,7 @@ class Awg5200Driver(ScpiDriver):
         for n, lv in zip(self.numbers, playlist.levels, strict=True):
             paths |= {f"OUTP{n}:PATH": output_path(self.instrument), f"SOUR{n}:DAC:RES": 16}
             paths |= {f"SOUR{n}:DMOD": "NRZ", f"SOUR{n}:DDR": "OFF", f"OUTP{n}:WVAL:ANAL:STAT": "FIRS"}
+            levels[f"SOUR{n}:SKEW"] = 0.0
             levels[f"SOUR{n}:VOLT"] = 2 * TOP_CODE * lv.step / gain
             levels[f"SOUR{n}:VOLT:OFFS"] = lv.offset / gain
         return [
