@@ -1,7 +1,7 @@
 """Voltages for 3000 samples on 12 electrodes, beside pytrans 2.1.
 
 pytrans is under the AGPL and needs NumPy 1, so it gets an environment of its own in the user's cache folder,
-and is only ever run there as another process.
+and is only ever run there as another process. Run this with `python -m benchmarks.solver`.
 """
 
 from __future__ import annotations

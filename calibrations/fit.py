@@ -12,19 +12,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import ndtr, stdtrit
 
 from calibrations.calibration import Array, Calibration, Ion
 from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.measurements import Measurements
 from calibrations.multipoles import TERMS, derivatives
+from calibrations.inversion import truncated_inverse
+from calibrations.noise import Noise
 from calibrations.secular import secular_curvature, secular_modes
 
 GROUPS = ("rf", "scales", "stray")
 _RF_PRIOR = 0.5
 _STRAY_PRIOR = 0.25
-_FEWEST_SPARE = 2.5
-_UNSEEN_SHARE = 0.02
+# A combination is hidden if moving it by its whole prior changes the data by fewer σ than this.
+_FAINT = 2.0
+_HIDDEN_SHARE = 0.02
+# The fall in χ² at which hidden combinations are moved all the same.
+_SIGNIFICANT = 16.0
 
 
 @dataclass(frozen=True)
@@ -65,51 +69,81 @@ def fit_calibration(
 ) -> Fit:
     """Fit the groups of parameters in `vary`. `scale_prior` is how far an electrode's scale may be off."""
     model = _Model(calibration, ion, measurements, vary, scale_prior)
-    measured = ~np.isnan(measurements.values)
-    noise = _Noise(measurements)
-    x = np.zeros(len(model.names))
-    before = model.misfit(x)
-    correction = np.zeros(measured.shape)
-
-    def weighted(x: Array) -> Array:
-        return np.concatenate([((model.misfit(x) + correction) / noise.sigma)[measured], x])
-
-    # The search runs on the quick fourth-order model, corrected to Floquet theory between rounds.
-    for _ in range(30):
-        result = least_squares(weighted, x, xtol=1e-9, ftol=1e-7, max_nfev=100)
-        x, jacobian = result.x, result.jac[: -len(x)]
-        residuals = model.misfit(x, exact=True)
-        previous, correction = correction, residuals - model.misfit(x)
-        covariance = np.linalg.inv(result.jac.T @ result.jac)
-        leverage = np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian)
-        shift = np.abs((correction - previous) / noise.sigma)[measured].max()
-        if noise.update(residuals, leverage) < 1e-2 and shift < 1e-2:
-            break
-    else:
-        raise CalibrationError("The fit does not settle. Check which mode each column holds, and the units.")
-
-    # Only the part of the uncertainty that comes from the data grows if the noise is larger than assumed.
-    from_prior = np.diag(covariance @ covariance)
-    from_data = (np.diag(covariance) - from_prior).clip(min=0)
-    uncertainty = np.sqrt(from_prior + noise.inflation() ** 2 * from_data) * model.prior
-    variance, directions = np.linalg.eigh(covariance)
-    unseen = directions[:, variance > 0.5]
-    determined = ((unseen**2).sum(axis=1) < _UNSEEN_SHARE) & (uncertainty < model.prior / 2)
+    start = np.zeros(len(model.names))
+    best = _search(model, np.eye(len(start)))
+    hidden = _hidden_directions(model, best.noise)
+    doubt = np.zeros(len(start))
+    if hidden.size:
+        # A coupling can act only in second order. Left free, it would fit the noise, and seem well known.
+        free, held = best, _search(model, np.eye(len(start)) - hidden @ hidden.T)
+        gain = (held.cost(held.noise) - free.cost(held.noise)) / max(free.noise.chi_square or 1.0, 1.0)
+        best, doubt = (free, hidden @ hidden.T @ free.x) if gain > _SIGNIFICANT else (held, free.x - held.x)
+    uncertainty = np.hypot(best.uncertainty(), doubt)
+    determined = ((hidden**2).sum(axis=1) < _HIDDEN_SHARE) & (uncertainty < 0.5)
     estimates = tuple(
-        Estimate(group, name, float((group != "stray") + change), float(sigma), bool(known))
-        for (group, name), change, sigma, known in zip(
-            model.names, x * model.prior, uncertainty, determined, strict=True
+        Estimate(group, name, float((group != "stray") + x * prior), float(sigma * prior), bool(known))
+        for (group, name), prior, x, sigma, known in zip(
+            model.names, model.prior, best.x, uncertainty, determined, strict=True
         )
     )
+    before = model.misfit(start) + best.residuals - model.misfit(best.x)
+    noise = best.noise
     return Fit(
-        model.updated(x),
+        model.updated(best.x),
         estimates,
-        before + correction,
-        residuals,
+        before,
+        best.residuals,
         noise.sigma,
         noise.chi_square,
-        unseen.shape[1],
+        hidden.shape[1],
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    """The parameters and their covariance, in units of their priors."""
+
+    x: Array
+    covariance: Array
+    residuals: Array
+    noise: Noise
+
+    def cost(self, noise: Noise) -> float:
+        return float(np.nansum((self.residuals / noise.sigma) ** 2) + self.x @ self.x)
+
+    def uncertainty(self) -> Array:
+        """Only the part that comes from the data grows if the noise is larger than assumed."""
+        from_prior = np.diag(self.covariance @ self.covariance)
+        from_data = (np.diag(self.covariance) - from_prior).clip(min=0)
+        return np.sqrt(from_prior + self.noise.inflation() ** 2 * from_data)
+
+
+def _search(model: _Model, projector: Array) -> _Solution:
+    """The best fit in the range of `projector`, on the quick model, corrected to Floquet theory by rounds."""
+    noise = Noise(model.data)
+    x, correction = np.zeros(len(projector)), np.zeros(noise.sigma.shape)
+
+    def weighted(x: Array) -> Array:
+        return np.concatenate([((model.misfit(projector @ x) + correction) / noise.sigma)[noise.measured], x])
+
+    for _ in range(30):
+        result = least_squares(weighted, x, xtol=1e-9, ftol=1e-7, max_nfev=100)
+        x, jacobian = projector @ result.x, result.jac[: -len(x)]
+        residuals = model.misfit(x, exact=True)
+        previous, correction = correction, residuals - model.misfit(x)
+        root = np.linalg.pinv(result.jac)
+        leverage = np.einsum("ij,ji->i", jacobian, root[:, : len(jacobian)])
+        shift = np.nanmax(np.abs(correction - previous) / noise.sigma)
+        if noise.update(residuals, leverage) < 1e-2 and shift < 1e-2:
+            return _Solution(x, root @ root.T, residuals, noise)
+    raise CalibrationError("The fit does not settle. Check which mode each column holds, and the units.")
+
+
+def _hidden_directions(model: _Model, noise: Noise) -> Array:
+    """The combinations (parameters, k) that, to first order, hardly change what was measured."""
+    steps = 1e-5 * np.eye(len(model.names))
+    slopes = [((model.misfit(step) - model.misfit(-step)) / noise.sigma)[noise.measured] for step in steps]
+    return truncated_inverse(np.transpose(slopes) / 2e-5, _FAINT)[1]
 
 
 class _Model:
@@ -171,45 +205,3 @@ class _Model:
                 ) from None
             frequencies[row], axes[row] = modes.frequencies, modes.axes
         return self.data.misfit(frequencies / (2 * np.pi), axes)
-
-
-class _Noise:
-    """The measurements' uncertainties: as stated or, for frequencies and for angles, from their scatter."""
-
-    def __init__(self, data: Measurements) -> None:
-        self.measured = ~np.isnan(data.values)
-        self.stated = self.measured & ~np.isnan(data.uncertainties)
-        angle = np.broadcast_to([column.angle for column in data.columns], data.values.shape)
-        first_guess = np.where(angle, np.radians(1.0), 1e-3 * np.nanmean(data.frequencies))
-        self.sigma = np.where(self.stated, data.uncertainties, first_guess)
-        self.floor = 1e-4 * first_guess
-        unstated = self.measured & ~self.stated
-        self.groups = {"frequencies": unstated & ~angle, "angles": unstated & angle}
-        self.chi_square: float | None = None
-        self.freedom = np.inf
-
-    def update(self, residuals: Array, leverage: Array) -> float:
-        """Estimate the unstated uncertainties again, and return their largest relative change."""
-        spare = np.zeros(residuals.shape)
-        spare[self.measured] = 1 - leverage
-        squares = (residuals / self.sigma) ** 2
-        if spare[self.stated].sum() >= 0.5:
-            self.chi_square = float(squares[self.stated].sum() / spare[self.stated].sum())
-        previous, self.freedom = self.sigma.copy(), np.inf
-        for name, group in self.groups.items():
-            if not group.any():
-                continue
-            freedom = spare[group].sum()
-            if freedom < _FEWEST_SPARE:
-                raise CalibrationError(
-                    f"There are too few {name} to tell their noise from the scatter. State their "
-                    "uncertainties, measure more, or vary fewer parameters."
-                )
-            self.freedom = min(self.freedom, freedom)
-            self.sigma[group] *= np.sqrt(squares[group].sum() / freedom)
-            self.sigma[group] = np.maximum(self.sigma, self.floor)[group]
-        return float(np.abs(self.sigma / previous - 1).max())
-
-    def inflation(self) -> float:
-        """Student's factor for a noise that is itself estimated, times the scatter beyond a stated one."""
-        return float(stdtrit(min(self.freedom, 1e6), ndtr(1.0)) * np.sqrt(max(self.chi_square or 1.0, 1.0)))

@@ -83,6 +83,26 @@ def test_electrodes_that_always_move_together_are_not_told_apart(ring, ion, lab)
     assert np.abs(pulls(fit, hidden)).max() < 3
 
 
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("coupling", [0, 6e6])
+def test_a_coupling_that_acts_in_second_order_is_not_fitted_to_noise(ring, ion, seed, coupling):
+    random = np.random.default_rng(seed)
+    volts = random.normal(0, 0.5, (12, 5))[:, [0, 1, 2, 3, 0, 1, 2, 3, 4]] * ([1] * 8 + [0.05])
+    hidden = np.array([1.0] * 10 + [0, 0, 0, coupling, 0])
+    true = replace(ring, stray_curvature=derivatives(np.append(np.zeros(3), hidden[10:]))[1])
+    drive = ring.rf.stiffness(ion), ring.rf.angular_frequency
+    exact = np.array(
+        [secular_modes(static, *drive).frequencies for static in true.static_stiffness(ion, volts)]
+    )
+    values = random.normal(exact / (2 * np.pi), 300)
+    fit = fit_calibration(ring, ion, Measurements(volts, COLUMNS[:3], values, np.full(values.shape, 300.0)))
+    yz = fit.estimates[-2]
+    assert not yz.determined
+    assert (abs(yz.value) > 1e3) == bool(coupling)
+    assert fit.chi_square < 2
+    assert np.abs(pulls(fit, hidden)).max() < 3.5
+
+
 def test_modes_may_be_named_by_axis_and_have_gaps(ring, ion, lab):
     hidden, data = lab(2, rows=40)
     values = data.values.copy()

@@ -68,6 +68,16 @@ TABLES = {
     "decimal commas and a title": ("Trap 7\n\n" + text([NAMES, *PER_VOLT], ";").replace(".", ","), None),
     "pandas": (text([["", *NAMES], *labelled(DC, PER_VOLT)], ","), DC),
     "numbered": (text([["electrode", *NAMES], *labelled(range(10), PER_VOLT)], ","), list("0123456789")),
+    "names and remarks last": (
+        text(
+            [
+                [*NAMES, "name", "remark"],
+                *([*row, name, "ok"] for row, name in zip(PER_VOLT, DC, strict=True)),
+            ],
+            ",",
+        ),
+        DC,
+    ),
     "transposed": (text([["", *DC], *labelled(NAMES, PER_VOLT.T)], ","), DC),
     "with a constant": (text([["C", *NAMES], *labelled([0.5] * 10, PER_VOLT)]), None),
 }

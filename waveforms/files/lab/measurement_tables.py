@@ -24,7 +24,7 @@ _MEASURED = re.compile(r"(sigma[_ ]?)?(f|angle)[_ ]?([123xyz])", re.IGNORECASE)
 def read_volts(source: str, electrodes: Sequence[str]) -> Array:
     """Voltages (rows, electrodes) from a table, or from `e1=2V,e9=-1V`, where the rest is 0 V."""
     if "=" not in source or Path(source[:200]).is_file():
-        table = _read(Path(source))
+        table = _read(Path(source), electrodes)
         return _volts(table, electrodes)[0]
     volts: dict[str, float] = {}
     with blaming("--volts"):
@@ -44,7 +44,7 @@ def read_measurements(
     path: Path, electrodes: Sequence[str], plane: tuple[int, int] = (0, 1)
 ) -> tuple[Measurements, TextTable, tuple[str, ...]]:
     """The measurements, the table that they are from, and warnings about the columns that were left out."""
-    table = _read(path)
+    table = _read(path, electrodes)
     volts, taken = _volts(table, electrodes)
     values: dict[Column, Array] = {}
     sigmas: dict[Column, Array] = {}
@@ -73,8 +73,8 @@ def read_measurements(
     return data, table, (warning,) if ignored else ()
 
 
-def _read(path: Path) -> TextTable:
-    table = read_table(path, numeric_header=True)
+def _read(path: Path, electrodes: Sequence[str]) -> TextTable:
+    table = read_table(path, numeric_header=all(map(str.isdecimal, electrodes)))
     if len(table.values) > _MOST_ROWS:
         raise table.error(f"there are {len(table.values)} rows, and the limit is {_MOST_ROWS}.")
     return table

@@ -101,9 +101,18 @@ def _plain_table(
     names = table.names
     if multipoles:
         raise table.error("the header names the multipoles already. Leave out --multipoles.")
-    if table.labels is None and names[0].casefold() in _NAME_COLUMNS:
-        return _Block(table.numbers(range(1, len(names))), names[1:], table.text(0))
-    return _Block(table.numbers(), names, table.labels)
+    naming = [k for k, name in enumerate(names) if name.casefold() in _NAME_COLUMNS]
+    # A column of remarks has no number in it.
+    columns = [
+        k
+        for k, name in enumerate(names)
+        if _spelling(name, convention) in convention
+        or (k not in naming and np.isfinite(table.values[:, k]).any())
+    ]
+    if not columns:
+        raise table.error(f"no column is a multipole. The convention has {listed(convention)}.")
+    electrodes = table.labels or (table.text(naming[-1]) if naming else None)
+    return _Block(table.numbers(columns), [names[k] for k in columns], electrodes)
 
 
 def _control_file(table: TextTable, multipoles: Sequence[str] | None, position: str | None) -> _Block:

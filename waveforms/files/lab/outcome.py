@@ -11,6 +11,7 @@ from typing import Any
 from calibrations.calibration import Calibration
 from calibrations.errors import CalibrationError
 from waveforms.errors import InputError
+from waveforms.files.fields import read_name
 from waveforms.files.limits import MAX_ELECTRODES
 from waveforms.files.text import quoted
 from waveforms.files.units import unit_scale
@@ -55,7 +56,7 @@ def electrode_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
         if not name or name in names[:index]:
             fault = f"has the name {quoted(name)}, as an earlier one does" if name else "has no name"
             raise InputError(f"electrode {index + 1} {fault}. Give each its own.")
-    return tuple(names)
+    return tuple(map(read_name, names))
 
 
 def split_list(text: str) -> list[str]:
