@@ -8,18 +8,14 @@ import numpy as np
 
 from waveforms.dynamics.ideal import Array
 
-_ZOOM_POINTS = np.linspace(0, 1, 17)
-_ZOOMS = 7
+_ZOOM_POINTS = np.linspace(0, 1, 33)
+_ZOOMS = 4
 
 
-def least(
-    function: Callable[[Array], Array], grid: Array, values: Array | None = None
-) -> tuple[float, float]:
-    """The place and the value of the minimum of a vectorised function. `values` are those on the grid."""
-    values = function(grid) if values is None else values
-    places, minima = refine_minima(function, grid, values, np.full(len(grid), values.min()))
-    best = np.argmin(minima)
-    return float(places[best]), float(minima[best])
+def least(function: Callable[[Array], Array], grid: Array) -> float:
+    """The minimum of a vectorised function over the span of the grid."""
+    values = function(grid)
+    return float(refine_minima(function, grid, values, np.full(len(grid), values.min()))[1].min())
 
 
 def refine_minima(

@@ -54,7 +54,7 @@ def directions(family: PolynomialStage) -> tuple[int, ...]:
 
 def panels(family: PolynomialStage, amplitude: Amplitude, sign: int) -> Iterator[Panel]:
     """Panels from λ = 0 towards the bound of this sign, for as long as the process can be resolved."""
-    bound = abs(family.lambda_range[sign > 0])
+    bound = family.lambda_limit(sign)
     inner, width = 0.0, _FIRST_RADIANS / phase_rate(family, 0.0)
     while bound - inner > _NEAREST_TO_BOUND * bound and width > 1e-12 * inner:
         width = min(width, 0.45 * (bound - inner))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -91,9 +91,8 @@ class Design:
             mean, shape = Symmetric.of(self.curvature(time))
             return sign * mean - np.abs(shape)
 
-        return least(lambda t: outermost(t, 1), self.knots)[1], -least(
-            lambda t: outermost(t, -1), self.knots
-        )[1]
+        lowest, highest = (sign * least(partial(outermost, sign=sign), self.knots) for sign in (1, -1))
+        return lowest, highest
 
     @cached_property
     def repulsive_segments(self) -> tuple[RepulsiveSegment, ...]:

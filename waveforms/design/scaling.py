@@ -5,7 +5,6 @@ from __future__ import annotations
 import cmath
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -82,18 +81,15 @@ class PolynomialStage:
             2 * order * pace**2 * common * (2 * (order - 1) * u * u - w),
         )
 
-    @cached_property
-    def lambda_range(self) -> Pair:
-        """The open interval of λ in which R stays positive definite, for this skew."""
+    def lambda_limit(self, sign: int) -> float:
+        """The sign × λ beyond which R is no longer positive definite, for this skew."""
 
-        def room(u: Array, sign: int) -> Array:
+        def room(u: Array) -> Array:
             ((mean, shape),) = self.base(u, 1)
-            return (np.sqrt(mean**2 - shape.imag**2) - sign * shape.real) / self.bump(u)[
-                0
-            ] - sign * self.skew * u
+            height = (np.sqrt(mean**2 - shape.imag**2) - sign * shape.real) / self.bump(u)[0]
+            return height - sign * self.skew * u
 
-        grid = np.linspace(-1, 1, _KNOTS)[1:-1]
-        return -least(lambda u: room(u, -1), grid)[1], least(lambda u: room(u, 1), grid)[1]
+        return least(room, np.linspace(-1, 1, _KNOTS)[1:-1])
 
     def _in_lab_axes(self, time: Array) -> list[Symmetric]:
         u = 2 * time / self.duration - 1

@@ -91,7 +91,7 @@ def _family(
 
 
 def _require_inside_range(family: PolynomialStage, lambda_: float) -> float:
-    low, high = family.lambda_range
+    low, high = -family.lambda_limit(-1), family.lambda_limit(1)
     try:
         return arguments.require_between("λ", lambda_, low * (1 - 1e-9), high * (1 - 1e-9))
     except InputError:

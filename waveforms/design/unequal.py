@@ -76,7 +76,7 @@ def _newton(stage: PolynomialStage, steps: int) -> PolynomialStage | None:
         # The skew is odd in time, so it hardly changes the phase, and may take long strides.
         move /= max(1.0, abs(move[0]) * rate / _MAX_RADIANS, abs(move[1]) / 8)
         stage = replace(stage, lambda_=stage.lambda_ + float(move[0]), skew=stage.skew + float(move[1]))
-        low, high = stage.lambda_range
+        low, high = -stage.lambda_limit(-1), stage.lambda_limit(1)
         if not _USABLE_RANGE * low < stage.lambda_ < _USABLE_RANGE * high or not low < 0 < high:
             return None
     return None

@@ -20,6 +20,7 @@ _IDENTITY = np.array([1.0, 0.0, 1.0])
 _DETERMINANT = np.array([[0.0, 0.0, 1.0], [0.0, -2.0, 0.0], [1.0, 0.0, 0.0]])
 _ROUNDING = 1e-12
 _POLYGON_SIDES = 32
+_MAX_CURVATURE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,10 @@ class Bounds:
 
     @classmethod
     def checked(cls, lowest: float, highest: float, linear: tuple[ArrayLike, ArrayLike] | None) -> Bounds:
-        lowest = require_between("least curvature", lowest, -math.inf, 1e8)
-        highest = require_between("greatest curvature", highest, 0, math.inf)
+        if lowest != -math.inf:
+            lowest = require_between("least curvature", lowest, -_MAX_CURVATURE, _MAX_CURVATURE)
+        if highest != math.inf:
+            highest = require_between("greatest curvature", highest, 0, _MAX_CURVATURE)
         if not lowest < highest:
             raise InputError(f"The least curvature, {lowest:g}, must be below the greatest, {highest:g}.")
         rows, upper = (np.asarray(part, dtype=float) for part in linear or (np.empty((0, 6)), ()))

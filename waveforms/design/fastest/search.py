@@ -26,11 +26,15 @@ _FINE_PIECES = 64
 _STARTS_PER_DURATION = 6
 _CANDIDATES = 12
 _FINALISTS = 3
+# Beyond this many radians a candidate costs so much that fewer must do.
+_CHEAP_PHASE = 25.0
 # Durations are counted in radians of the fastest motion that the bounds allow.
 _FIRST_PHASE = 1.0
 _LAST_PHASE = 400.0
 _LADDER_STEP = 1.35
 _RADIANS_PER_STEP = 0.4
+# The search loses its way among curvatures that dwarf those of the two traps by more than this.
+_MAX_STIFFENING = 400.0
 
 
 def fastest_rotation(
@@ -74,20 +78,25 @@ class _Problem:
         for trap, which in ((first, "first"), (last, "last")):
             bounds.require_holds(as_entries(trap.curvature), which)
         centre, peak = bounds.centre_and_peak()
+        cap = _MAX_STIFFENING * max(*first.frequencies, *last.frequencies) ** 2
+        if peak > cap:
+            bounds = replace(bounds, lowest=max(bounds.lowest, -cap), highest=min(bounds.highest, cap))
+            centre, peak = bounds.centre_and_peak()
         return cls(first, last, bounds, conditions(first, last), centre, math.sqrt(peak))
 
     def candidates(self, progress: Progress) -> list[Transfer]:
         """Coarse local minima, from the shortest durations at which a start leads to a perfect transfer."""
         found: list[Transfer] = []
         random = np.random.default_rng(0)
-        phase = _FIRST_PHASE
-        while len(found) < _CANDIDATES and phase < _LAST_PHASE:
+        phase, done = _FIRST_PHASE, 0.0
+        while done < 1 and phase < _LAST_PHASE:
             if found and phase > 4 * self.top_frequency * min(each.duration for each in found):
                 break
             for start in self._starts(phase / self.top_frequency, random):
-                progress("Searching for the fastest protocol", min(len(found) / _CANDIDATES, 1.0))
-                if (perfect := reach(start, self.bounds)) is not None:
+                progress("Searching for the fastest protocol", min(done, 1.0))
+                if done < 1 and (perfect := reach(start, self.bounds)) is not None:
                     found.append(shorten(perfect, self.bounds, 0.1, 0.01))
+                    done += min(max(phase / _CHEAP_PHASE, 1.0), 4.0) / _CANDIDATES
             phase *= _LADDER_STEP
         if not found:
             raise RefusedError(
@@ -98,16 +107,23 @@ class _Problem:
         return sorted(found, key=lambda each: each.duration)
 
     def refined(self, candidates: list[Transfer], progress: Progress) -> Transfer:
+        """The best few candidates in more pieces, and then the best of those in more still."""
         distinct = candidates[:1] + [b for a, b in pairwise(candidates) if b.duration > 1.002 * a.duration]
         finalists = [each for each in distinct[:_FINALISTS] if each.duration < 1.1 * distinct[0].duration]
         improved = []
         for index, transfer in enumerate(finalists):
-            progress("Refining the fastest protocol", index / (len(finalists) + 3))
+            progress("Refining the fastest protocol", index / (len(finalists) + 2))
             improved.append(shorten(self._regridded(transfer, _FINE_PIECES // 2), self.bounds, 0.03, 0.005))
-        progress("Refining the fastest protocol", len(finalists) / (len(finalists) + 3))
+        progress("Refining the fastest protocol", len(finalists) / (len(finalists) + 2))
         best = self._regridded(min(improved, key=lambda each: each.duration), _FINE_PIECES)
-        best = shorten(best, self.bounds, 0.01, 3e-4)
-        return self._projected(replace(best, substeps=8 * best.substeps), 1e-11)
+        for transfer in (shorten(best, self.bounds, 0.01, 3e-4), best, *distinct):
+            accurate = replace(transfer, substeps=8 * transfer.substeps)
+            # A mode that is held against a bound leaves no room to take out the last digits.
+            if exact := self._projected(accurate, 1e-11) or self._projected(accurate, 5e-7):
+                return exact
+        raise RefusedError(
+            "The search for the fastest protocol stalled. Widen the bounds a little.", "no_root"
+        )
 
     def _starts(self, duration: float, random: np.random.Generator) -> Iterator[Transfer]:
         """Rigid turns either way round, then smooth random paths, each shrunk until it fits the bounds."""
@@ -142,15 +158,9 @@ class _Problem:
         )
 
     def _regridded(self, transfer: Transfer, pieces: int) -> Transfer:
-        return self._projected(
-            self._transfer(with_pieces(transfer.controls, pieces), transfer.duration), 1e-9
-        )
+        """In more pieces, if the small error that their shorter steps reveal can be taken out."""
+        finer = self._transfer(with_pieces(transfer.controls, pieces), transfer.duration)
+        return self._projected(finer, 1e-9) or transfer
 
-    def _projected(self, transfer: Transfer, tolerance: float) -> Transfer:
-        """A finer grid finds a small error, which this takes out."""
-        perfect = project(transfer, self.bounds, Frame.at(transfer, self.bounds, 100.0), tolerance)
-        if perfect is None:
-            raise RefusedError(
-                "The search for the fastest protocol stalled. Widen the bounds a little.", "no_root"
-            )
-        return perfect
+    def _projected(self, transfer: Transfer, tolerance: float) -> Transfer | None:
+        return project(transfer, self.bounds, Frame.at(transfer, self.bounds, 100.0), tolerance)
