@@ -48,15 +48,18 @@ def fit_step_response(time: ArrayLike, value: ArrayLike, *, order: int | None = 
     fit = FilterFit(
         fitted, float(trace.origin + delay * trace.unit), float(numerator[0] * trace.height), residual
     )
-    _check_jump(fit, times)
+    _check_resolution(fit, times)
     return fit
 
 
-def _check_jump(fit: FilterFit, time: Array) -> None:
-    """The height of a jump depends on when it came, and a trace knows that only to within a sample."""
+def _check_resolution(fit: FilterFit, time: Array) -> None:
+    """Refuse a fit that rests on what happened between the samples."""
     poles, zeros = np.abs(fit.filter.poles), np.abs(fit.filter.zeros)
     after = int(np.clip(np.searchsorted(time, fit.delay), 1, len(time) - 1))
     interval = time[after] - time[after - 1]
+    if any(abs(p.imag) * interval > np.pi / 2 and -p.real * interval < 3 for p in fit.filter.poles):
+        raise RigError("The step response rings too fast for its samples. Record it at a higher sample rate.")
+    # The height of a jump depends on when it came, which is known only if that was time 0.
     if len(zeros) == len(poles) and abs(fit.delay) > interval / 100:
         doubt = poles.prod() / zeros.prod() * np.expm1(min(poles.max() * interval, 10))
         if doubt > 0.1:

@@ -130,6 +130,8 @@ NOISE = np.random.default_rng(5).normal(size=len(TIME))
         (TIME, NOISE, "no step"),
         (TIME, (TIME >= 0) - RISE, "no step"),
         (TIME, 1.0 * (TIME > 0), "higher sample rate"),
+        (TIME, 1 - np.exp(-TIME.clip(0) * 5e6) * np.cos(TIME.clip(0) * 7e7), "higher sample rate"),
+        (TIME + 1e-7, trace("notch", 200)[1], "higher sample rate"),
         (TIME, RISE + np.roll(RISE, 90) * (TIME > 2.8e-6), "No stable filter"),
         (TIME, np.where(TIME > 0, np.nan, 0), "finite"),
         (TIME, RISE[1:], "differ in length"),
