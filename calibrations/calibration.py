@@ -11,6 +11,8 @@ from calibrations.errors import CalibrationError
 
 Array = NDArray[np.float64]
 
+_HIGHEST_VOLTAGE = 1e6
+
 
 @dataclass(frozen=True)
 class Ion:
@@ -95,6 +97,8 @@ class Calibration:
                 f"The calibration does not know the term {', '.join(unknown)}, so it gives no frequencies. "
                 "Import all five quadrupoles, or delete the term from `unknown` if the voltages make none."
             )
+        if np.abs(volts).max() > _HIGHEST_VOLTAGE:
+            raise CalibrationError(f"{np.abs(volts).max():g} V is no trap's voltage. Check the unit.")
         if self.span is None:
             return
         outside = np.abs(volts - volts @ self.span @ np.linalg.pinv(self.span)).max(axis=1)

@@ -15,9 +15,9 @@ from scipy.optimize import least_squares
 
 from calibrations.calibration import Array, Calibration, Ion
 from calibrations.errors import CalibrationError, UnstableTrapError
+from calibrations.inversion import truncated_inverse
 from calibrations.measurements import Measurements
 from calibrations.multipoles import TERMS, derivatives
-from calibrations.inversion import truncated_inverse
 from calibrations.noise import Noise
 from calibrations.secular import secular_curvature, secular_modes
 
@@ -77,8 +77,9 @@ def fit_calibration(
         # A coupling can act only in second order. Left free, it would fit the noise, and seem well known.
         free, held = best, _search(model, np.eye(len(start)) - hidden @ hidden.T)
         gain = (held.cost(held.noise) - free.cost(held.noise)) / max(free.noise.chi_square or 1.0, 1.0)
-        best, doubt = (free, hidden @ hidden.T @ free.x) if gain > _SIGNIFICANT else (held, free.x - held.x)
-    uncertainty = np.hypot(best.uncertainty(), doubt)
+        # Where they do move, they may be twice as large as found, and then shift the rest four times as far.
+        best, doubt = (free, 3 * (free.x - held.x)) if gain > _SIGNIFICANT else (held, free.x - held.x)
+    uncertainty = np.hypot(best.uncertainty(), doubt.clip(-1, 1))
     determined = ((hidden**2).sum(axis=1) < _HIDDEN_SHARE) & (uncertainty < 0.5)
     estimates = tuple(
         Estimate(group, name, float((group != "stray") + x * prior), float(sigma * prior), bool(known))

@@ -67,7 +67,7 @@ def from_multipoles(
     """
     table = np.asarray(table, dtype=float)
     names = tuple(electrodes) if electrodes is not None else tuple(f"e{k + 1}" for k in range(len(table)))
-    if table.shape != (len(names), len(multipoles)) or not np.isfinite(table).all():
+    if table.shape != (len(names), len(multipoles)) or not np.all(np.abs(table) < 1e30):
         raise CalibrationError("The table needs one finite number for each electrode and each multipole.")
     units = _unit_potentials(multipoles, convention)
     # A term is known only if the multipoles that are given add up to it.

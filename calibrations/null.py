@@ -32,4 +32,6 @@ def newton_null(
             left = np.linalg.norm(gradient) / reach(point)
             return point + step if left < 1e-2 * np.linalg.norm(curvature, 2) else None
         point = point + step / max(1.0, size / 0.3)
+        if not 0.1 < reach(point) / reach(start) < 10:
+            break
     return None
