@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from hardware.drivers.driver import Driver, Status
     from hardware.drivers.model import Model
     from hardware.drivers.registry import register_model
+    from hardware.drivers.validation import dead_times
     from hardware.filters import Filter
     from hardware.link import Link
+    from hardware.plan import Plan
     from hardware.played import Played
     from hardware.playlist import Levels, Playlist
     from hardware.rehearsal import dry_run
@@ -28,6 +30,7 @@ __all__ = [
     "Line",
     "Link",
     "Model",
+    "Plan",
     "Played",
     "Playlist",
     "Rig",
@@ -36,6 +39,7 @@ __all__ = [
     "Status",
     "UnplayableError",
     "connect",
+    "dead_times",
     "dry_run",
     "register_model",
 ]
@@ -46,8 +50,10 @@ _MODULES = {
     "drivers.driver": ("Driver", "Status"),
     "drivers.model": ("Model",),
     "drivers.registry": ("register_model",),
+    "drivers.validation": ("dead_times",),
     "filters": ("Filter",),
     "link": ("Link",),
+    "plan": ("Plan",),
     "played": ("Played",),
     "playlist": ("Levels", "Playlist"),
     "rehearsal": ("dry_run",),
