@@ -75,7 +75,10 @@ class Design:
     @cached_property
     def modes(self) -> ModeMap:
         """What the design does to the two modes, found from M(t) alone."""
-        symplectic = symplectic_map(self.curvature, self.duration, breaks=self.breaks, tolerance=1e-9)
+        try:
+            symplectic = symplectic_map(self.curvature, self.duration, breaks=self.breaks, tolerance=1e-9)
+        except RefusedError:
+            raise _too_violent(f"its curvature reaches {self.curvature_range[1]:.1e}") from None
         return mode_map(symplectic, Trap(self.start_frequencies), Trap(self.final_frequencies, self.angle))
 
     @property
@@ -137,9 +140,13 @@ def confirmed(design: Design) -> Design:
     """The design, once its M(t) alone has been seen to make a perfect transfer."""
     error = design.b + design.modes.squeezing_quanta
     if not error < _PERFECT:
-        raise RefusedError(
-            f"The design is too violent to compute: its M(t) leaves an error of {error:.1e}. "
-            "Lengthen the duration, or bring the frequencies closer together.",
-            "unconfirmed",
-        )
+        raise _too_violent(f"its M(t) leaves an error of {error:.1e}")
     return design
+
+
+def _too_violent(symptom: str) -> RefusedError:
+    return RefusedError(
+        f"The design is too violent to confirm: {symptom}. "
+        "Lengthen the duration, take a smaller |λ|, or bring the frequencies closer together.",
+        "unconfirmed",
+    )

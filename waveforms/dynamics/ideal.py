@@ -98,14 +98,16 @@ def propagate(
     units = np.array([1.0, 1.0, rate, rate])
     balance = units / units[:, None]
     coarse = _maps_at(curvature, edges, wanted)
-    while len(edges) <= _MAX_STEPS:
+    sizes: list[float] = []
+    while len(edges) <= _MAX_STEPS and not _lost_in_rounding(sizes):
         edges, wanted = _subdivide(edges, np.full(len(edges) - 1, 2)), 2 * wanted
         fine = _maps_at(curvature, edges, wanted)
         error = (fine - coarse) / 15
-        if np.abs(error * balance).max() <= (tolerance + 1e-16 * len(edges)) * np.abs(fine * balance).max():
+        sizes.append(np.abs(error * balance).max() / np.abs(fine * balance).max())
+        if sizes[-1] <= tolerance + 1e-16 * len(edges):
             return fine + error
         coarse = fine
-    raise _too_many_steps()
+    raise _unresolved()
 
 
 def magnus_steps(nodes: Array, lengths: Array) -> Array:
@@ -151,6 +153,11 @@ def running_products(steps: Array) -> Array:
     return products
 
 
+def _lost_in_rounding(errors: list[float]) -> bool:
+    """Whether a small error has stopped falling, as it does when M(t) itself has few correct digits."""
+    return len(errors) > 5 and max(errors[-6:-4]) < min(1e-4, 8 * min(errors[-4:]))
+
+
 def _first_edges(curvature: Curvature, fixed: Array) -> tuple[Array, float]:
     """Steps that follow the fastest motion, and a rate that makes momenta comparable with positions."""
     span = fixed[-1] - fixed[0]
@@ -158,7 +165,7 @@ def _first_edges(curvature: Curvature, fixed: Array) -> tuple[Array, float]:
     frequency = np.sqrt(np.linalg.norm(_sample(curvature, cells), axis=(1, 2)))
     counts = np.ceil(np.diff(cells) * np.maximum(frequency[1:], frequency[:-1]) / _RADIANS_PER_STEP)
     if counts.sum() > _MAX_STEPS:
-        raise _too_many_steps()
+        raise _unresolved()
     return _subdivide(cells, np.maximum(counts, 1).astype(int)), max(float(frequency.mean()), 1 / span)
 
 
@@ -193,9 +200,9 @@ def _sample(curvature: Curvature, times: Array) -> Array:
     return values
 
 
-def _too_many_steps() -> RefusedError:
+def _unresolved() -> RefusedError:
     return RefusedError(
-        f"The motion in M(t) is not resolved by {_MAX_STEPS:,} steps. "
+        f"The motion in M(t) is not resolved within {_MAX_STEPS:,} steps. "
         "Shorten the protocol, lower its frequencies, or name the times at which it jumps.",
         "unresolved",
     )

@@ -61,7 +61,7 @@ def test_many_segments_each_get_their_own_depth():
 
 
 def test_an_eigenvalue_of_exactly_zero_does_not_repel():
-    assert repulsive_segments(lambda t: tilted(0, 1 + t * t, 3), np.linspace(0, 1, 50)) == ()
+    assert repulsive_segments(lambda t: tilted(0, 1 + t + 1e-4 * t * t, 3), np.linspace(0, 1, 50)) == ()
 
 
 def test_a_curvature_with_nan_is_not_passed_as_confining():

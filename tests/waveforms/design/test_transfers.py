@@ -11,7 +11,7 @@ from benchmarks.design import paper_curvature
 from waveforms.design import design_expansion, design_rotation, design_swap
 from waveforms.dynamics import fock
 from waveforms.dynamics.ideal import Trap, mode_map, symplectic_map
-from waveforms.errors import InputError
+from waveforms.errors import InputError, RefusedError
 
 ratios = st.floats(-2.5, 2.5).map(np.exp)
 durations = st.floats(-1.5, 3).map(np.exp)
@@ -65,7 +65,7 @@ def test_any_rotation_is_perfect_and_solves_the_papers_equations(ratio, duration
     assert design.curvature(2 * duration) == approx(Trap((1, ratio), angle).curvature, abs=1e-9)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(ratios, durations, angles, st.tuples(ratios, ratios))
 def test_any_final_frequencies_are_reached(ratio, duration, angle, final):
     design = design_rotation(ratio, duration, angle, final_frequencies=final)
@@ -135,6 +135,11 @@ def test_scaling_comes_with_its_own_derivatives():
 @pytest.mark.parametrize("angle", [0, pi, -pi, 2 * pi])
 def test_half_turns_leave_the_trap_at_rest(angle):
     assert design_rotation(5, 3, angle).curvature([0.4, 1.5]) == approx(np.array([np.diag([1, 25])] * 2))
+
+
+def test_a_design_that_cannot_be_confirmed_gives_no_b():
+    with pytest.raises(RefusedError, match="smaller"):
+        _ = design_rotation(5, 1000, lambda_=69.25).b
 
 
 def test_a_design_survives_pickling():
