@@ -80,7 +80,9 @@ class Rig:
     @cached_property
     def gains(self) -> Array:
         """The gain (lines, channels) from each channel to each line."""
-        return np.array([[line.gain * (line.channel == channel) for channel in self.channels] for line in self.lines])
+        return np.array(
+            [[line.gain * (line.channel == channel) for channel in self.channels] for line in self.lines]
+        )
 
     def line_inputs(self, volts: Array) -> Array:
         """What enters each line's filters (..., lines), for channel voltages (..., channels)."""

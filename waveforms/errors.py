@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from waveforms.record import Record
 
 
 class TrapwaveError(Exception):
@@ -18,7 +21,10 @@ class RefusedError(TrapwaveError):
     """The input is understood, but no safe waveform comes of it. Exit status 1.
 
     `reason` is a short fixed word for programs, and `details` holds the figures behind it, ready for JSON.
+    A refused build leaves what it had made so far in `record`, from which a report can be drawn.
     """
+
+    record: Record | None = None
 
     def __init__(
         self, message: str, reason: str = "refused", details: Mapping[str, Any] | None = None

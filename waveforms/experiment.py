@@ -6,7 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from calibrations.calibration import Array, Calibration, Ion
+from hardware.filters import ComplexArray
 from hardware.rig import Rig
 
 Pair = tuple[float, float]
@@ -108,8 +111,8 @@ class Experiment:
     plane: tuple[int, int] = (0, 1)
     repulsive: Literal["refuse", "warn", "allow"] = "refuse"
     refine: bool = True
-    error_limit: float = 1e-3
-    frequency_limit: float = 1e-2
+    error_limit: float = 1e-4
+    frequency_limit: float = 5e-3
     max_settling: float | None = None
     tolerances: Tolerances = Tolerances()
     extra_time: float | None = None
@@ -118,3 +121,9 @@ class Experiment:
     hashes: Mapping[str, str] = field(default_factory=dict, repr=False)
     warnings: tuple[str, ...] = ()
     origin: str = "experiment"
+
+    def aimed_displacements(self, part: int) -> ComplexArray:
+        """What the three modes should be left with in the model, to cancel all that was measured after a part."""
+        return -np.array(
+            [sum(own.get((part, mode), 0j) for own in self.correction) for mode in range(3)], complex
+        )

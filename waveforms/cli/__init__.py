@@ -13,9 +13,11 @@ import typer
 from waveforms.cli import calibration
 from waveforms.cli.design import design
 from waveforms.cli.paper import paper
+from waveforms.cli.run import check, init, run
 from waveforms.cli.scan import scan
 from waveforms.cli.schema import schema
 from waveforms.cli.simulate import simulate
+from waveforms.cli.upload import upload
 
 app = typer.Typer(
     name="trapwave",
@@ -24,6 +26,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(run)
+app.command()(upload)
+app.command()(check)
+app.command()(init)
 app.command()(design)
 app.command()(scan)
 app.command()(paper)

@@ -33,7 +33,7 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
     from hardware.errors import InstrumentError, RigError, UnplayableError
     from waveforms.errors import InputError, RefusedError
 
-    def stop(status: int, verdict: str, message: str, **details: Any) -> typer.Exit:
+    def stop(status: int, verdict: str, message: str, /, **details: Any) -> typer.Exit:
         print(f"{verdict.capitalize()}: {message}", file=sys.stderr)
         if as_json:
             print_json({**details, "status": verdict, "message": message})

@@ -75,13 +75,21 @@ class Chain:
     @cached_property
     def memory(self) -> int:
         """For how many samples the lines remember one."""
-        longest = max(delay + _settling_time(f, self.tolerance) for f, delay in set(self.responses))
-        return math.ceil(longest / self.grid.period) + 1
+        return math.ceil(self.settling_time(self.tolerance) / self.grid.period) + 1
+
+    def settling_time(self, tolerance: float) -> float:
+        """The time after a step, in s, until every line is within `tolerance` of it."""
+        return max(delay + _settling_time(f, tolerance) for f, delay in set(self.responses))
 
     def static_terms(self, levels: Array) -> Array:
         """The terms (..., 9) once the lines have settled at the channel voltages `levels` (..., channels)."""
         stray = pack_terms(self.calibration.stray_gradient, self.calibration.stray_curvature)
         return self.ion.charge_to_mass * stray + self.rig.line_inputs(levels) @ self.couplings
+
+    def resting_levels(self, samples: Array, start: int, stop: int) -> Array | None:
+        """The channel voltages, if the lines are at rest on them from sample `start` to `stop`."""
+        history = samples[min(max(start - self.memory, 0), len(samples) - 1) : stop]
+        return history[0] if (history == history[0]).all() else None
 
     def transfer(self, horizon: int) -> tuple[PulseResponses, Array]:
         """The lines' pulses, and the terms (lag, 9 × rank, channels) of a channel's, good for `horizon` samples."""

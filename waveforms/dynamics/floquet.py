@@ -84,7 +84,7 @@ class StaticTrap:
         basis[:, :3] = np.einsum("pkn,kni->pik", waves, self.harmonics)
         basis[:, 3:6] = np.einsum("pkn,kni->pik", waves * speeds, self.harmonics)
         basis[:, 6, 6] = 1
-        return basis @ self.mixing
+        return basis @ self.mixing.astype(complex)
 
     def coordinates(self, rf_phases: Array) -> ComplexArray:
         """The inverse of `basis`, from the symplectic product of the modes."""
@@ -99,7 +99,7 @@ class StaticTrap:
 
     def free_evolution(self, duration: float) -> ComplexArray:
         """The map (7, 7) of the mode coordinates over `duration`."""
-        return self.mixing.T * np.exp(-1j * self.rates * duration) @ self.mixing
+        return np.einsum("ki,k,kj->ij", self.mixing, np.exp(-1j * self.rates * duration), self.mixing)
 
     def easing(self, changes: Array, rf_phases: Array) -> ComplexArray:
         """What a slow change of the terms (changes, 9) adds to the mode coordinates, (changes, phases, 7, 7).

@@ -11,7 +11,7 @@ from scipy.special import erfc
 
 from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
-from waveforms.dynamics.chain import STIFFNESS, Chain, held_window
+from waveforms.dynamics.chain import STIFFNESS, Chain
 from waveforms.dynamics.collocation import accumulate, step_maps
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.progress import Progress, silent
@@ -105,11 +105,10 @@ class Passage:
 
     def _cross(self, start: int) -> Array:
         stop = min(start + self._block, self.length)
-        history = held_window(self.samples, max(start - self.chain.memory, 0), stop)
-        if (history == history[0]).all():
+        if (levels := self.chain.resting_levels(self.samples, start, stop)) is not None:
             # In a long hold the modes give the motion outright.
             with suppress(UnstableTrapError):
-                trap = static_trap(self.chain, self.chain.static_terms(history[0]), self._asked)
+                trap = static_trap(self.chain, self.chain.static_terms(levels), self._asked)
                 turning = trap.free_evolution((stop - start) * self.chain.grid.period)
                 held = (
                     trap.basis(self.rf_phases_at(stop)) @ turning @ trap.coordinates(self.rf_phases_at(start))

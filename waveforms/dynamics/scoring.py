@@ -31,12 +31,13 @@ class Target:
     """Each mode of `start` is to become the same mode of `end`.
 
     Where no such promise was made, `ideal` is what the ideal M(t) does to those modes, and the waveform is to
-    do the same.
+    do the same. The final modes are to have the `displacements` that cancel measured ones.
     """
 
     start: WantedTrap
     end: WantedTrap
     ideal: ModeMap | None = None
+    displacements: tuple[complex, ...] = (0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -97,16 +98,18 @@ class Outcome:
         played = leaving @ passage.map @ passage.first.basis(rf_phases)
         self.undo = np.eye(7, dtype=complex) if target.ideal is None else _undo_ideal(target.ideal, played)
         self.error_map: ComplexArray = played @ self.undo
-        """(phases, 7, 7) in mode coordinates. It is diagonal when the target is met."""
+        """(phases, 7, 7) in mode coordinates. Less the displacements aimed at, it is diagonal on target."""
+        self._misses = self.error_map[:, :3].copy()
+        self._misses[..., 6] -= target.displacements
 
     @property
     def residuals(self) -> Array:
         """Real numbers whose squares add up to about the total error."""
-        return as_residuals(self.error_map[:, OUTPUTS, INPUTS])
+        return as_residuals(self._misses[:, OUTPUTS, INPUTS])
 
     @cached_property
     def score(self) -> Score:
-        power = np.abs(self.error_map[:, :3]) ** 2
+        power = np.abs(self._misses) ** 2
         strayed = (power[:, :, :2] * (1 - np.eye(3, 2))).sum(axis=1) / power[:, :, :2].sum(axis=1)
         ends = ((self.passage.first, self.target.start), (self.passage.last, self.target.end))
         return Score(
@@ -118,7 +121,7 @@ class Outcome:
             excursion=self.passage.excursion,
             start_frequencies=tuple((self.passage.first.frequencies / (2 * np.pi)).tolist()),
             end_frequencies=tuple((self.passage.last.frequencies / (2 * np.pi)).tolist()),
-            displacements=tuple(self.error_map[:, :3, 6].mean(axis=0).tolist()),
+            displacements=tuple(self._misses[..., 6].mean(axis=0).tolist()),
         )
 
 

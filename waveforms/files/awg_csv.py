@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+import os
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
 from calibrations.calibration import Array
 from hardware.rig import Rig
+from waveforms.errors import InputError
+from waveforms.files.quantities import is_pint
 from waveforms.files.tables import TextTable, read_table
 from waveforms.files.text import PathLike, listed
+
+
+def read_samples(source: Any, rig: Rig) -> Array:
+    """The voltages (samples, channels) from a file, or from an array in volts or with a pint unit."""
+    if isinstance(source, str | os.PathLike):
+        return read_awg_csv(source, rig)
+    with suppress(TypeError, ValueError):
+        volts = np.asarray(source.m_as("V") if is_pint(source) else source, dtype=float)
+        if volts.shape[1:] == (len(rig.channels),) and len(volts) and np.isfinite(volts).all():
+            return volts
+    raise InputError(
+        f"The samples must be finite voltages, with a row for each sample and the columns {listed(rig.channels)}."
+    )
 
 
 def read_awg_csv(path: PathLike, rig: Rig) -> Array:

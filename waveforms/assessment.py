@@ -1,0 +1,179 @@
+"""The figures of a waveform from any source, and whether it may go onto a trap."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calibrations.calibration import Array
+from calibrations.errors import LimitError
+from waveforms.design import RepulsiveSegment
+from waveforms.dynamics.budget import Budget, tolerance_budget
+from waveforms.dynamics.scoring import Outcome, Score, Target, worst_score
+from waveforms.errors import RefusedError
+from waveforms.experiment import Experiment, Rotation
+from waveforms.progress import Progress, silent
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.protocol import Course
+from waveforms.synthesis.repulsion import describe_repulsion, played_repulsion
+from waveforms.tolerance_advice import budget_figures
+
+# The end axes may miss by this many radians per unit of the frequency limit: 3° by default.
+_AXIS_LIMIT = 10.0
+# With no `valid_radius`, a quadratic potential is doubted beyond this, in m.
+_DOUBTFUL_EXCURSION = 10e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """`scores` has one entry for each part, and `budget` is that of the most fragile.
+
+    `breach` describes a voltage or a slew beyond its limit.
+    """
+
+    experiment: Experiment
+    scores: tuple[Score, ...]
+    budget: Budget
+    repulsive_segments: tuple[RepulsiveSegment, ...]
+    peak_voltage: float
+    peak_electrode_voltage: float
+    breach: str | None
+
+    @property
+    def score(self) -> Score:
+        return worst_score(self.scores)
+
+    def figures(self) -> dict[str, Any]:
+        """Ready for JSON."""
+        score = self.score
+        return {
+            **error_figures(score),
+            "axis_error": score.axis_error,
+            **budget_figures(self.budget),
+            "repulsive_segments": [asdict(segment) for segment in self.repulsive_segments],
+            "peak_voltage": self.peak_voltage,
+            "peak_electrode_voltage": self.peak_electrode_voltage,
+            "excursion": score.excursion,
+            "start_frequencies_hz": list(score.start_frequencies),
+            "end_frequencies_hz": list(score.end_frequencies),
+            "displacements": [
+                {
+                    "part": part,
+                    "mode": mode,
+                    "amplitude": abs(d),
+                    "phase": f"{math.degrees(cmath.phase(d)):.6f} deg",
+                }
+                for part, own in enumerate(self.scores, 1)
+                for mode, d in enumerate(own.displacements, 1)
+            ],
+        }
+
+    def objection(self) -> RefusedError | None:
+        """The first reason not to play the waveform."""
+        experiment, score = self.experiment, self.score
+        if self.breach:
+            return RefusedError(self.breach, "limit")
+        if score.frequency_error > experiment.frequency_limit:
+            return RefusedError(
+                f"an end frequency is off by {score.frequency_error:.2%}, beyond the `frequency_limit` of "
+                f"{experiment.frequency_limit:.2%}.",
+                "frequency_error",
+            )
+        if score.axis_error > _AXIS_LIMIT * experiment.frequency_limit:
+            return RefusedError(
+                f"an axis of the first or the last trap is off by {math.degrees(score.axis_error):.3g}°.",
+                "axis_error",
+            )
+        if score.total_error > experiment.error_limit:
+            return RefusedError(
+                f"the total error is {score.total_error:.3g}, beyond the `error_limit` of {experiment.error_limit:.3g}.",
+                "total_error",
+            )
+        if self.repulsive_segments and experiment.repulsive == "refuse":
+            return RefusedError(
+                f"{self._repulsion()}\nLengthen the protocol, or accept this with `repulsive: warn`.",
+                "repulsive",
+            )
+        translates = any(isinstance(step, Rotation) and any(step.translation) for step in experiment.protocol)
+        if translates and (straying := self._straying()):
+            return RefusedError(f"{straying} Move it less far, or more slowly.", "beyond_calibration")
+        return None
+
+    def warnings(self) -> list[str]:
+        repels = self.repulsive_segments and self.experiment.repulsive == "warn"
+        straying = self._straying()
+        return [self._repulsion()] * bool(repels) + [f"{straying} The figures may not hold."] * bool(straying)
+
+    def _repulsion(self) -> str:
+        return f"what arrives at the electrodes repels the ion\n{describe_repulsion(self.repulsive_segments)}"
+
+    def _straying(self) -> str | None:
+        radius, excursion = self.experiment.calibration.valid_radius, self.score.excursion
+        if excursion <= (radius or _DOUBTFUL_EXCURSION):
+            return None
+        where = (
+            f"the calibration's `valid_radius` of {radius * 1e6:.3g} µm"
+            if radius
+            else "where a trap is harmonic"
+        )
+        return f"the ion gets {excursion * 1e6:.3g} µm from the RF null, beyond {where}."
+
+
+def assess(
+    experiment: Experiment,
+    apparatus: Apparatus,
+    courses: Sequence[Course],
+    parts: Sequence[Array],
+    progress: Progress,
+) -> Assessment:
+    """`parts` are the channel voltages (samples, channels) for each of the `courses`."""
+    chain, volts = apparatus.chain, np.concatenate(parts)
+    scores = score_parts(experiment, apparatus, courses, parts, progress)
+    budgets = [
+        tolerance_budget(chain, samples, course.target, experiment.tolerances, progress)
+        for course, samples in zip(courses, parts, strict=True)
+    ]
+    progress("Checking the confinement", 0.0)
+    extremes = np.array([volts.min(axis=0), volts.max(axis=0)])
+    return Assessment(
+        experiment=experiment,
+        scores=scores,
+        budget=max(budgets, key=lambda budget: budget.quanta),
+        repulsive_segments=played_repulsion(chain, volts),
+        peak_voltage=float(np.abs(extremes).max()),
+        peak_electrode_voltage=float(np.abs(chain.rig.line_inputs(extremes)).max()),
+        breach=limit_breach(apparatus, volts),
+    )
+
+
+def score_parts(
+    experiment: Experiment,
+    apparatus: Apparatus,
+    courses: Sequence[Course],
+    parts: Sequence[Array],
+    progress: Progress = silent,
+) -> tuple[Score, ...]:
+    def target(index: int) -> Target:
+        return replace(courses[index].target, displacements=tuple(experiment.aimed_displacements(index)))
+
+    return tuple(
+        Outcome(apparatus.chain, own, target(k), progress=progress).score for k, own in enumerate(parts)
+    )
+
+
+def limit_breach(apparatus: Apparatus, volts: Array) -> str | None:
+    try:
+        apparatus.wiring.check(volts, apparatus.period * np.arange(len(volts), dtype=float))
+    except LimitError as error:
+        return str(error)
+    return None
+
+
+def error_figures(score: Score) -> dict[str, float]:
+    names = ("swap_error", "squeezing_quanta", "displacement_quanta", "total_error", "frequency_error")
+    return {name: getattr(score, name) for name in names}

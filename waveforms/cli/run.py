@@ -1,0 +1,130 @@
+"""`trapwave run`, `check` and `init`: from an experiment to files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from waveforms.cli.console import JsonOption, print_json, progress_bar, reporting_errors, warn
+from waveforms.errors import InputError, RefusedError
+from waveforms.examples import EXAMPLE_FILES, EXAMPLE_FOLDER
+
+if TYPE_CHECKING:
+    from waveforms.program import Program
+    from waveforms.record import Record
+
+ExperimentArgument = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's YAML file.")]
+OutOption = Annotated[Path, typer.Option(metavar="DIR", help="Where the files go.")]
+NoReportOption = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
+
+
+def run(
+    experiment: Annotated[
+        Path | None,
+        typer.Argument(metavar="[EXPERIMENT]", help="A YAML file.  [default: the built-in example]"),
+    ] = None,
+    out: OutOption = Path("out"),
+    as_json: JsonOption = False,
+    no_report: NoReportOption = False,
+) -> None:
+    """Design, map, check, play on simulated instruments, and export. No real instrument is opened."""
+    with reporting_errors(as_json):
+        program = rehearse(experiment or EXAMPLE_FOLDER / "experiment.yaml", out, not no_report)
+    if as_json:
+        print_json(program.summary)
+    else:
+        print_summary(program.summary, *export_rows(program, out, not no_report))
+
+
+def check(
+    experiment: ExperimentArgument,
+    samples: Annotated[
+        Path, typer.Argument(metavar="AWG_CSV", help="Channel voltages, laid out like awg.csv.")
+    ],
+    as_json: JsonOption = False,
+) -> None:
+    """Score channel samples from any source against an experiment."""
+    with reporting_errors(as_json):
+        from waveforms import pipeline
+
+        with progress_bar() as progress:
+            summary = pipeline.check(experiment, samples, progress=progress)
+        _warn_of(summary)
+        if not as_json:
+            print_summary(summary)
+        if summary["status"] != "ok":
+            raise RefusedError(f"{samples}: {summary['message']}", summary["reason"], summary)
+    if as_json:
+        print_json(summary)
+
+
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the example goes.")]) -> None:
+    """Write a commented example to edit: experiment.yaml, trap.yaml and rig.yaml."""
+    with reporting_errors():
+        from waveforms.files.writing import staged_directory
+
+        if present := [name for name in EXAMPLE_FILES if (folder / name).exists()]:
+            raise InputError(
+                f"{folder / present[0]} exists already, and nothing was written. Choose another folder."
+            )
+        with staged_directory(folder) as staged:
+            for name in EXAMPLE_FILES:
+                (staged / name).write_bytes((EXAMPLE_FOLDER / name).read_bytes())
+    print(f"Wrote {', '.join(EXAMPLE_FILES)} to {folder}. Next: trapwave run {folder / EXAMPLE_FILES[0]}")
+
+
+def rehearse(experiment: Path, out: Path, report: bool) -> Program:
+    """Build, dry-run and export. A refusal leaves only its report."""
+    from waveforms.pipeline import build
+
+    try:
+        with progress_bar() as progress:
+            program = build(experiment, dry_run=True, progress=progress)
+            program.export(out, report=report, progress=progress)
+    except RefusedError as refusal:
+        _warn_of(refusal.details)
+        if report and refusal.record:
+            refusal.args = (f"{refusal}\n{_explain(refusal.record, out)}",)
+        raise
+    _warn_of(program.summary)
+    return program
+
+
+def export_rows(program: Program, out: Path, report: bool) -> list[tuple[str, str]]:
+    from hardware.drivers import get_model
+    from hardware.drivers.validation import units_in_use
+
+    units = [
+        f"{unit.name} ({'simulated ' * get_model(unit.model).has_driver}{unit.model})"
+        for unit in units_in_use(program.rig)
+    ]
+    written = f"{out / 'awg.csv'} and the other exports" + f"; see {out / 'report.html'}" * report
+    return [("Dry run", f"played as meant by {', '.join(units)}"), ("Wrote", written)]
+
+
+def print_summary(summary: Mapping[str, Any], *more: tuple[str, str]) -> None:
+    from waveforms.summary_text import summary_rows
+
+    for label, text in (*summary_rows(summary), *more):
+        print(f"{label:<13}{text}")
+
+
+def _warn_of(summary: Mapping[str, Any]) -> None:
+    for warning in summary.get("warnings", ()):
+        warn(warning)
+
+
+def _explain(record: Record, out: Path) -> str:
+    """Write the report of a refusal, beside any earlier output and not over it."""
+    from waveforms.files.exports import REFUSED_REPORT, REPORT, WAVEFORM
+    from waveforms.report.page import write_report
+
+    path = out / (REFUSED_REPORT if (out / WAVEFORM).exists() else REPORT)
+    try:
+        write_report(record, path)
+    except InputError as error:
+        return f"There is no report: {error}"
+    return f"No waveform was written. {path} shows more."

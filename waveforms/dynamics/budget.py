@@ -1,0 +1,170 @@
+"""The tolerance budget: the error that each deviation of the rig adds to a waveform."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from calibrations.calibration import Array
+from calibrations.errors import UnstableTrapError
+from waveforms.dynamics.chain import Chain, held_window
+from waveforms.dynamics.deviations import Deviation, Kind, deviated, stated_deviations
+from waveforms.dynamics.line_response import pulse_responses
+from waveforms.dynamics.passage import RF_PHASES
+from waveforms.dynamics.scoring import Outcome, Target, as_residuals
+from waveforms.dynamics.sensitivity import end_trap_response, force_kernel
+from waveforms.experiment import Tolerances
+from waveforms.progress import Progress, silent
+
+LOST = 1e30
+"""The quanta that stand for a deviation with which the trap no longer holds the ion."""
+
+_COMPARISON_TOLERANCE = 1e-6
+_BLOCK = 4096
+_CHECKED = 2
+_RANDOM_RIGS = 24
+# Past this many time steps in all, the full model is too slow to try on every deviation.
+_AFFORDABLE_STEPS = 500_000
+
+
+@dataclass(frozen=True)
+class Contribution:
+    """The `quanta` that come from one tolerance of one electrode's line. The RF has no `electrode`."""
+
+    kind: Kind
+    electrode: str | None
+    size: float
+    quanta: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`contributions` are ranked, largest first. They are from first-order theory unless `full_model`.
+
+    Where second order matters, `all_at_once` is the mean error that is added in seeded random rigs with every
+    deviation together, each with its tolerance as its standard deviation.
+    """
+
+    contributions: tuple[Contribution, ...]
+    full_model: bool = False
+    all_at_once: float | None = None
+
+    @property
+    def quanta(self) -> float:
+        return math.fsum(contribution.quanta for contribution in self.contributions)
+
+
+def comparison_chain(chain: Chain) -> Chain:
+    """A cheaper chain, good for the difference between two passages but not for either alone."""
+    return replace(chain, tolerance=_COMPARISON_TOLERANCE)
+
+
+def tolerance_budget(
+    chain: Chain, samples: Array, target: Target, tolerances: Tolerances, progress: Progress = silent
+) -> Budget:
+    """From first-order theory, unless the full model shows that the leading entries need more."""
+    deviations = stated_deviations(chain, tolerances)
+    if not deviations:
+        return Budget(())
+    nominal = Outcome(
+        comparison_chain(chain), _short_holds(samples, chain.memory + _BLOCK), target, RF_PHASES[:1]
+    )
+    quanta = (first_order_changes(nominal, deviations, progress) ** 2).sum(axis=0)
+    if deviations[0].kind == "rf_amplitude":
+        quanta[0] = _either_way(nominal, deviations[0])
+    steps = 2 * len(deviations) * nominal.passage.length * chain.grid.substeps
+    if steps > _AFFORDABLE_STEPS or _first_order_holds(nominal, deviations, quanta):
+        return Budget(_ranked(chain, deviations, quanta))
+    for index, deviation in enumerate(deviations):
+        progress("Trying each tolerance", index / len(deviations))
+        quanta[index] = _either_way(nominal, deviation)
+    return Budget(
+        _ranked(chain, deviations, quanta), True, random_rigs_error(nominal, deviations, _RANDOM_RIGS)
+    )
+
+
+def first_order_changes(
+    nominal: Outcome, deviations: Sequence[Deviation], progress: Progress = silent
+) -> Array:
+    """The change of the residuals (residuals, deviations), exact in the lines and of first order in the ion."""
+    passage = nominal.passage
+    chain, lines = passage.chain, [deviation.line for deviation in deviations]
+    others = [deviated(chain, [deviation]) for deviation in deviations]
+    # Columns are the rig's own lines, and then each deviated line.
+    pairs = [(chain, line) for line in range(len(chain.rig.lines))] + list(zip(others, lines, strict=True))
+    couplings = np.array([own.couplings[line] for own, line in pairs])
+    gains = np.array([own.rig.gains[line] for own, line in pairs])
+    offsets = np.array([own.rig.lines[line].offset for own, line in pairs])
+    length = min(chain.memory, passage.length + 1)
+    pulses = pulse_responses([own.responses[line] for own, line in pairs], chain.grid, length)
+
+    entries = np.zeros((12, len(pairs)), dtype=complex)
+    block = max(_BLOCK, length)
+    for start in range(0, passage.length, block):
+        progress("Adding up the tolerances", start / passage.length)
+        stop = min(start + block, passage.length)
+        inputs = held_window(passage.samples, start - length + 1, stop) @ gains.T + offsets
+        size = fft.next_fast_len(len(inputs), real=True)
+        spectrum = fft.rfft(pulses.amplitudes, size, axis=1) * fft.rfft(inputs.T, size)[..., None]
+        outputs = fft.irfft(spectrum, size, axis=1)[:, length - 1 : len(inputs)].transpose(2, 1, 0)
+        kernel = force_kernel(nominal, 0, pulses.shapes, start, stop).reshape(12 * 9, -1)
+        by_term = (kernel @ outputs.reshape(-1, len(pairs))).reshape(12, 9, -1)
+        entries += np.einsum("etp,pt->ep", by_term, couplings)
+    ends = ((passage.samples[end] @ gains.T + offsets)[:, None] * couplings for end in (0, -1))
+    changes = as_residuals(entries + end_trap_response(nominal, *ends))
+    return changes[:, len(chain.rig.lines) :] - changes[:, lines]
+
+
+def added_error(nominal: Outcome, deviations: Sequence[Deviation]) -> float:
+    """What those deviations together add, through the full model."""
+    passage = nominal.passage
+    try:
+        other = Outcome(
+            deviated(passage.chain, deviations), passage.samples, nominal.target, passage.rf_phases
+        )
+    except UnstableTrapError:
+        return LOST
+    return min(LOST, float(np.sum((other.residuals - nominal.residuals) ** 2)))
+
+
+def random_rigs_error(nominal: Outcome, deviations: Sequence[Deviation], count: int, seed: int = 0) -> float:
+    """The mean added error of `count` rigs whose errors are normal, with the tolerances as their widths."""
+    draws = np.random.default_rng(seed).standard_normal((count, len(deviations)))
+    rigs = (
+        [deviation.times(factor) for deviation, factor in zip(deviations, draw, strict=True)]
+        for draw in draws
+    )
+    return float(np.mean([added_error(nominal, rig) for rig in rigs]))
+
+
+def _short_holds(samples: Array, longest: int) -> Array:
+    """A longer hold changes only the phase between the errors of two moves, which no lab knows by then."""
+    index = np.arange(len(samples))
+    moved = np.append(True, np.diff(samples, axis=0).any(axis=1))
+    return samples[index - np.maximum.accumulate(index * moved) < longest]
+
+
+def _either_way(nominal: Outcome, deviation: Deviation) -> float:
+    return (added_error(nominal, [deviation]) + added_error(nominal, [deviation.times(-1)])) / 2
+
+
+def _first_order_holds(nominal: Outcome, deviations: Sequence[Deviation], quanta: Array) -> bool:
+    """Whether the full model agrees on the largest entries. It does not once first order has been cancelled."""
+    leading = np.argsort(quanta)[-_CHECKED:]
+    alone = sum(added_error(nominal, [deviations[index]]) for index in leading)
+    return bool(abs(alone - quanta[leading].sum()) <= 0.1 * alone)
+
+
+def _ranked(chain: Chain, deviations: Sequence[Deviation], quanta: Array) -> tuple[Contribution, ...]:
+    totals: dict[tuple[Kind, str | None, float], float] = {}
+    for deviation, own in zip(deviations, quanta.tolist(), strict=True):
+        electrode = None if deviation.kind == "rf_amplitude" else chain.rig.lines[deviation.line].electrode
+        key = deviation.kind, electrode, deviation.size
+        totals[key] = totals.get(key, 0.0) + own
+    return tuple(
+        sorted((Contribution(*key, total) for key, total in totals.items()), key=lambda c: -c.quanta)
+    )

@@ -1,0 +1,95 @@
+"""Why a build was refused, and what would help."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from waveforms.design import RepulsiveSegment, shortest_confining_duration
+from waveforms.errors import RefusedError
+from waveforms.experiment import Expansion, Experiment, Return, Rotation, Swap
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.compiler import Compiled
+from waveforms.synthesis.pieces import Piece
+from waveforms.synthesis.protocol import Fastest, place_of_step, plan_parts
+from waveforms.synthesis.repulsion import describe_repulsion, piece_repulsion
+
+_FEW_SAMPLES = 30
+
+
+def repulsive_design(
+    experiment: Experiment,
+    apparatus: Apparatus,
+    found: Sequence[tuple[Piece, RepulsiveSegment]],
+    fastest: Fastest,
+) -> RefusedError:
+    """With the shortest duration at which the first step at fault would confine, if it has one."""
+    piece = found[0][0]
+    steps, step = experiment.protocol[: piece.step], experiment.protocol[piece.step]
+
+    def confines(duration: float) -> bool:
+        assert isinstance(step, Rotation | Swap | Expansion | Return)
+        trial = replace(experiment, protocol=(*steps, replace(step, duration=duration)))
+        return not piece_repulsion(apparatus, plan_parts(trial, fastest)[-1].pieces[-1])
+
+    shortest = None
+    if piece.design is None:
+        remedy = "Change the table"
+    elif shortest := shortest_confining_duration(confines, piece.duration, longest=100 * piece.duration):
+        remedy = f"The shortest duration that confines is {shortest * 1e6:.4g} µs. Use that or more"
+    else:
+        remedy = "No longer duration confines. Strengthen the RF"
+    segments = describe_repulsion([segment for own, segment in found if own is piece])
+    return RefusedError(
+        f"{place_of_step(experiment, piece.step)}: the design has repulsive segments\n{segments}\n"
+        f"{remedy}, or accept them with `repulsive: warn`.",
+        "repulsive",
+        {"shortest_confining_duration": shortest},
+    )
+
+
+def late_line(experiment: Experiment, index: int, allowance: float) -> RefusedError:
+    line = experiment.rig.lines[index]
+    key = "max_settling" if experiment.extra_time is None else "robust.extra_time"
+    return RefusedError(
+        f"{experiment.origin}: the filter of line {line.electrode} is too slow. It lags by "
+        f"{line.filter.lag * 1e6:.3g} µs, and within the voltage and slew limits its electrode does not arrive in "
+        f"the duration plus {allowance * 1e6:.3g} µs. Use a faster filter, a longer duration, or more `{key}`.",
+        "filter_too_slow",
+    )
+
+
+def with_cause(
+    objection: RefusedError, experiment: Experiment, compiled: Compiled, designed_samples: int
+) -> RefusedError:
+    """The objection to a built waveform, with its likely cause."""
+    if objection.reason not in ("total_error", "frequency_error", "axis_error"):
+        return RefusedError(f"{experiment.origin}: {objection}", objection.reason)
+    steps = zip(compiled.playlist.levels, experiment.rig.gains.T, strict=True)
+    coarsest = max(levels.step * abs(gains).max() for levels, gains in steps)
+    if objection.reason == "total_error" and not experiment.refine:
+        cause, text = "not_refined", "The refinement is off. Remove `refine: false`."
+    elif objection.reason != "total_error" or compiled.unrounded_error < experiment.error_limit / 2:
+        cause = "too_few_bits"
+        text = (
+            f"Likely cause: too few bits. One DAC step moves an electrode by {coarsest * 1e3:.3g} mV. "
+            "Use more bits, a smaller range or less gain."
+        )
+    elif designed_samples < _FEW_SAMPLES:
+        cause = "too_few_samples"
+        text = f"Likely cause: too few samples, {designed_samples} for a move. Raise the sample rate or the duration."
+    elif compiled.pressed:
+        cause = "limits_reached"
+        text = (
+            "Likely cause: voltage or slew limits reached, leaving too little to make up for the filters. "
+            "Widen the limits, use faster filters, or lengthen the duration."
+        )
+    else:
+        cause = "filter_too_slow"
+        text = (
+            "Likely cause: the filters are too slow or too unlike for this move. "
+            "Lengthen the duration or `max_settling`, or give unlike lines their own channels."
+        )
+    return RefusedError(
+        f"{experiment.origin}: {objection}\n{text}", objection.reason, {"likely_cause": cause}
+    )

@@ -1,0 +1,111 @@
+"""Pre-compensation: channel samples that make the wanted voltages arrive through the lines' filters.
+
+An exact inverse would need infinite voltages, since the design's slope jumps at its ends. So every line is given
+the same, slightly smoothed, response. Lines that answer alike make no field at the ion.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from calibrations.bounded import fit_levels
+from calibrations.calibration import Array
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.room import Room
+
+_SMOOTHINGS = 10.0 ** np.arange(-3, 2)
+_AT_REST = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Compensated:
+    """`samples` (samples, channels), which bring the wanted voltages to the electrodes `lead` samples late.
+
+    `unsettled` (lines,) is how far each electrode still is from its last voltage when the samples end, and
+    `mismatch` the worst miss on the way, both as shares of the largest swing. `pressed` says that the voltage
+    or slew limits cut into the compensation.
+    """
+
+    samples: Array
+    lead: int
+    unsettled: Array
+    mismatch: float
+    pressed: bool
+
+
+def compensate(
+    apparatus: Apparatus, wanted: Array, room: Room, fastest_mode: float, allowance: int
+) -> Compensated:
+    """The least smoothing of `wanted` (samples, channels) that fits the room and `allowance` more samples.
+
+    If none fits, the one that comes nearest. `fastest_mode` is in rad/s.
+    """
+    lines = _Lines(apparatus, wanted, allowance)
+    attempts = []
+    for smoothing in _SMOOTHINGS:
+        samples, lead, needed = lines.inverse(smoothing * (2 * np.pi * lines.frequencies / fastest_mode) ** 4)
+        if not room.holds(samples):
+            fit_levels(samples[1:-1], apparatus.voltage_map.spare, room.low, room.high)
+        pressed = room.pressed(samples)
+        attempts.append(lines.judged(pressed, lead, not np.allclose(pressed, samples, rtol=0, atol=1e-6)))
+        if needed <= allowance and not attempts[-1].pressed:
+            return attempts[-1]
+    return min(attempts, key=lambda attempt: attempt.mismatch)
+
+
+class _Lines:
+    """The lines' response to a waveform's steps from sample to sample, which unlike its levels start and end at 0."""
+
+    def __init__(self, apparatus: Apparatus, wanted: Array, allowance: int) -> None:
+        self.wanted, self.allowance, self.gains = wanted, allowance, apparatus.wiring.gains
+        self.margin = 4 * allowance + 16
+        self.size = fft.next_fast_len(
+            len(wanted) + 2 * self.margin + min(apparatus.chain.memory, 1 << 16), True
+        )
+        self.frequencies = fft.rfftfreq(self.size, apparatus.period)
+        self.responses = np.column_stack(
+            [
+                line_filter.response(self.frequencies) * np.exp(-2j * np.pi * self.frequencies * delay)
+                for line_filter, delay in apparatus.chain.responses
+            ]
+        )
+        self.swing = max(float(np.ptp(wanted @ self.gains.T, axis=0).max()), 1e-12)
+
+    def inverse(self, penalty: Array) -> tuple[Array, int, int]:
+        """Samples cut to the allowance, how many of them lead the design, and how many more it really needs."""
+        shares = self.gains**2 / (self.gains**2).sum(axis=0)
+        power = np.maximum(np.abs(self.responses) ** 2 @ shares, 1e-200)
+        smoothing = 1 / (1 + penalty * (1 / power).mean(axis=1))
+        inverse = smoothing[:, None] * (self.responses.conj() @ shares) / power
+        samples = self._filtered(self.wanted, inverse, self.margin)[: len(self.wanted) + 2 * self.margin]
+        entering = samples @ self.gains.T
+        arriving = self._filtered(entering, self.responses, 0)[: len(samples)]
+        first, last = self.wanted[[0, -1]] @ self.gains.T
+        moving = np.abs(entering - first).max(axis=1) > _AT_REST * self.swing
+        unfinished = (
+            np.maximum(np.abs(entering - last), np.abs(arriving - last)).max(axis=1) > _AT_REST * self.swing
+        )
+        lead = max(self.margin - int(moving.argmax()), 0) if moving.any() else 0
+        tail = max(self.margin - int(unfinished[::-1].argmax()), 0) if unfinished.any() else 0
+        needed = lead + tail
+        if needed > self.allowance:
+            lead = min(lead, self.allowance * lead // needed + 1, self.allowance)
+            tail = self.allowance - lead
+        cut = samples[self.margin - lead : self.margin + len(self.wanted) + tail].copy()
+        cut[[0, -1]] = self.wanted[[0, -1]]
+        return cut, lead, needed
+
+    def judged(self, samples: Array, lead: int, pressed: bool) -> Compensated:
+        arriving = self._filtered(samples @ self.gains.T, self.responses, 0)[: len(samples)]
+        wanted = np.pad(self.wanted, ((lead, len(samples) - len(self.wanted) - lead), (0, 0)), mode="edge")
+        miss = np.abs(arriving - wanted @ self.gains.T) / self.swing
+        return Compensated(samples, lead, miss[-1], float(miss.max()), pressed)
+
+    def _filtered(self, volts: Array, response: Array, late: int) -> Array:
+        steps = np.pad(np.diff(volts, axis=0), ((late + 1, 0), (0, 0)))
+        return volts[0] + np.cumsum(
+            fft.irfft(fft.rfft(steps, self.size, axis=0) * response, self.size, axis=0), axis=0
+        )

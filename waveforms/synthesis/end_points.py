@@ -1,0 +1,78 @@
+"""Static traps with the frequencies and axes that were asked for, by Floquet theory."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from calibrations.calibration import Array
+from calibrations.errors import UnstableTrapError
+from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
+from waveforms.errors import RefusedError
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.lattice import Sieve
+from waveforms.synthesis.pieces import held_piece
+from waveforms.synthesis.room import Room
+
+# A static shift of this much, in m, weighs as much as a frequency that is wrong by its whole size.
+_SHIFT_SCALE = 1e-3
+
+
+@lru_cache(maxsize=64)
+def floquet_correction(apparatus: Apparatus, trap: WantedTrap) -> tuple[Array, Array]:
+    """What to add to the curvature (2, 2) and the push (3,) asked of the voltage map, to get exactly `trap`.
+
+    The map knows the RF confinement only as a series in q.
+    """
+    plane = list(trap.plane)
+    nominal_push = held_piece(trap, 1.0).push(np.zeros(1))[0]
+    curvature, push = np.zeros((2, 2)), np.zeros(3)
+    for _ in range(40):
+        volts = apparatus.voltage_map.unbounded(trap.curvature + curvature, push=nominal_push + push)
+        made = made_trap(apparatus, volts, trap)
+        left, _, right = np.linalg.svd(made.axes[:2, plane])
+        axes = left @ right
+        miss = trap.curvature - axes.T * made.frequencies[:2] ** 2 @ axes
+        curvature = curvature + miss
+        if any(trap.centre):
+            push[plane] += trap.curvature @ (made.centre[plane] - trap.centre)
+        if np.abs(miss).max() < 1e-6 * min(trap.frequencies) ** 2:
+            break
+    return curvature, push
+
+
+def made_trap(apparatus: Apparatus, volts: Array, trap: WantedTrap) -> StaticTrap:
+    """The static trap at the channel voltages `volts`, which are meant to make `trap`."""
+    try:
+        return static_trap(apparatus.chain, apparatus.chain.static_terms(volts), trap)
+    except UnstableTrapError as error:
+        first, second = np.array(trap.frequencies) / (2e3 * np.pi)
+        raise RefusedError(
+            f"With {first:.6g} kHz and {second:.6g} kHz at {np.degrees(trap.angle):.4g}°, {error}", "unstable"
+        ) from None
+
+
+def nearest_end_codes(
+    apparatus: Apparatus, exact: Array, steps: Array, room: Room, trap: WantedTrap
+) -> Array:
+    """Whole codes (channels,) near `exact`, inside `room`, that make the trap best. `steps` are their volts."""
+    response = apparatus.voltage_map.response * steps
+    first, second = np.square(trap.frequencies)
+    in_plane = np.einsum("ai,ijc,bj->abc", trap.axes, response[[[3, 4], [4, 5]]], trap.axes)
+    splitting = max(abs(second - first), 1e-2 * first)
+    effects = np.vstack(
+        [
+            in_plane[0, 0] / (2 * first),
+            in_plane[1, 1] / (2 * second),
+            in_plane[0, 1] / (2 * splitting),
+            response[6:] / (2 * max(first, second)),
+            response[:3] / (min(first, second) * _SHIFT_SCALE),
+        ]
+    )
+    nearest = np.clip(np.rint(exact), room.low, room.high)
+    price = 1e-4 * float(np.median((effects**2).sum(axis=0))) + 1e-30
+    sieve = Sieve(effects.T, price, rounds=40)
+    return nearest + sieve.cancel(
+        effects @ (nearest - exact), lambda moved: room.holds((nearest + moved)[None])
+    )

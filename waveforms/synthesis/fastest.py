@@ -1,0 +1,84 @@
+"""The fastest rotation that a rig can play, with all three axes confining."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from calibrations.calibration import Array
+from waveforms.design import Design, fastest_rotation
+from waveforms.dynamics.floquet import WantedTrap
+from waveforms.experiment import Pair
+from waveforms.progress import Progress
+from waveforms.synthesis.apparatus import Apparatus
+
+# The share of each limit that is left for the refinement, and the weakest curvature beside the slowest mode's.
+_MARGIN = 0.1
+_FLOOR = 0.05
+_SAMPLES_PER_SWING = 4
+
+
+@lru_cache(maxsize=8)
+def fastest_on_rig(
+    apparatus: Apparatus,
+    caution: float,
+    progress: Progress,
+    trap: WantedTrap,
+    angle: float,
+    final: Pair | None,
+) -> Design:
+    """`final` is in units of the trap's first frequency. `caution` divides every rate that is allowed.
+
+    A channel must lead its electrode by about the filter's lag, so its limits bound voltage + lag × slope.
+    """
+    unit, ratio = trap.frequencies[0], trap.frequencies[1] / trap.frequencies[0]
+    ends = np.array([np.diag([1, ratio**2]), WantedTrap(final or (1, ratio), angle).curvature])
+    to_lab = (
+        unit**2
+        * _entries(
+            trap.axes.T @ np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]) @ trap.axes
+        ).T
+    )
+    slope, at_zero, end_volts = _voltages(apparatus, to_lab, _entries(ends))
+    wiring = apparatus.wiring.tightened(_MARGIN)
+    low, high = wiring.channel_bounds
+    low, high = np.minimum(low, end_volts.min(axis=0) - 1e-6), np.maximum(high, end_volts.max(axis=0) + 1e-6)
+    lags = np.array([line.filter.lag for line in apparatus.chain.rig.lines])
+    lag = caution * (lags[:, None] * (wiring.gains != 0)).max(axis=0)
+    slew = np.minimum(wiring.channel_slew, (high - low) / (_SAMPLES_PER_SWING * apparatus.period)) / caution
+
+    voltage_map, rate = apparatus.voltage_map, unit * slope
+    third = voltage_map.third_per_curvature @ to_lab / unit**2
+    third_at_ends = _entries(ends) @ third + voltage_map.third_at_zero / unit**2
+    floor = _FLOOR * min(np.linalg.eigvalsh(ends).min(), third_at_ends.min())
+    rows = [
+        np.hstack([sign * slope, sign * lead[:, None] * rate]) for lead in (0 * lag, lag) for sign in (1, -1)
+    ]
+    rows += [np.hstack([0 * slope, sign * rate]) for sign in (1, -1)] + [np.append(-third, [0, 0, 0])[None]]
+    upper = [high - at_zero, at_zero - low] * 2 + [slew, slew, [voltage_map.third_at_zero / unit**2 - floor]]
+    return fastest_rotation(
+        ratio,
+        angle,
+        min_curvature=floor,
+        max_curvature=math.inf,
+        linear_bounds=(np.vstack(rows), np.concatenate(upper)),
+        final_frequencies=final,
+        progress=progress,
+    )
+
+
+def _entries(curvature: Array) -> Array:
+    return curvature[..., [0, 0, 1], [0, 1, 1]]
+
+
+def _voltages(apparatus: Apparatus, to_lab: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """volts = slope @ (M11, M12, M22) + at_zero, through the bounded voltages of both ends, which come third."""
+    voltage_map = apparatus.voltage_map
+    slope = voltage_map.volts_per_curvature @ to_lab
+    end_volts = voltage_map.solve((ends @ to_lab.T)[:, [[0, 1], [1, 2]]], margin=_MARGIN)
+    across = ends[1] - ends[0]
+    if across.any():
+        slope = slope + np.outer(end_volts[1] - end_volts[0] - slope @ across, across) / (across @ across)
+    return slope, end_volts[0] - slope @ ends[0], end_volts

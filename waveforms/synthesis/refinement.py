@@ -1,0 +1,199 @@
+"""Gauss-Newton on the samples against the whole chain.
+
+A few dozen residuals must vanish and there are hundreds of samples, so each step is the cheapest change that
+cancels them to first order.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from calibrations.calibration import Array
+from calibrations.errors import UnstableTrapError
+from waveforms.dynamics.passage import RF_PHASES
+from waveforms.dynamics.scoring import Outcome, Target
+from waveforms.dynamics.sensitivity import sample_jacobian
+from waveforms.progress import Progress, silent
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.confinement import Confinement
+from waveforms.synthesis.least_change import LeastChange
+from waveforms.synthesis.metric import Metric, channel_cost
+from waveforms.synthesis.room import Room
+
+_MAX_UNKNOWNS = 120_000
+_MAX_ITERATIONS = 40
+_PATIENCE = 8
+# A change of unit cost is not worth making for less than this much error.
+_LEAST_DAMPING = 1e-7
+_LONGEST_STEP = 0.1
+# The weakest curvature to aim for, as a share of that of the slowest mode.
+_FLOOR = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Keeps what was won for `samples`: `rows` (rows, window, channels) times any change count as residuals too."""
+
+    samples: Array
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """To reach `target` inside `room`.
+
+    `frequencies` are those of the modes at both ends, in rad/s. If `confining`, the trap may never repel.
+    """
+
+    apparatus: Apparatus
+    target: Target
+    room: Room
+    frequencies: Array
+    confining: bool
+    rf_phases: Array = field(default_factory=lambda: RF_PHASES)
+    anchor: Anchor | None = None
+
+    def window(self, samples: Array) -> slice:
+        """The samples that may change. In a long waveform, its last stretch is enough to cancel anything."""
+        periods = math.ceil(25 * 2 * np.pi / self.frequencies.min() / self.apparatus.period)
+        length = min(max(periods, 1000), _MAX_UNKNOWNS // samples.shape[1])
+        return slice(max(1, len(samples) - 1 - length), len(samples) - 1)
+
+    def metric(self, samples: Array) -> Metric:
+        """For the samples of the window, with the one before and the one after."""
+        gains = self.apparatus.channel_gains
+        reach = np.abs(samples * gains).max() / gains
+        smooth = max(0.5 / (self.frequencies.max() * self.apparatus.period), 0.5)
+        cost = channel_cost(self.apparatus, self.frequencies)
+        return Metric(samples[self.window(samples).start - 1 :], self.room, cost, reach, smooth)
+
+    def at(self, samples: Array) -> Trial:
+        return Trial(self, samples, Outcome(self.apparatus.chain, samples, self.target, self.rf_phases))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Samples, and how far they are from solving the problem."""
+
+    problem: Problem
+    samples: Array
+    outcome: Outcome
+
+    @cached_property
+    def residuals(self) -> Array:
+        residuals = self.outcome.residuals
+        if (anchor := self.problem.anchor) is None:
+            return residuals
+        change = (self.samples - anchor.samples)[self.problem.window(self.samples)]
+        return np.concatenate([residuals, np.tensordot(anchor.rows, change)])
+
+    @property
+    def error(self) -> float:
+        return float(self.residuals @ self.residuals) + self.shortfall**2
+
+    @property
+    def shortfall(self) -> float:
+        return self._confinement.shortfall if self.problem.confining else 0.0
+
+    @cached_property
+    def constraints(self) -> tuple[Array, Array]:
+        """The margins that a step could use up, and their derivatives."""
+        return self._confinement.constraints(0.5 / _FLOOR if self.problem.confining else -math.inf)
+
+    @cached_property
+    def _confinement(self) -> Confinement:
+        floor = _FLOOR * self.problem.frequencies.min() ** 2
+        return Confinement.of(self.outcome.passage, self.problem.window(self.samples), floor)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        own = sample_jacobian(self.outcome, self.problem.window(self.samples))
+        return own if self.problem.anchor is None else np.concatenate([own, self.problem.anchor.rows])
+
+    def changed(self, change: Array) -> Trial | None:
+        """With `change` added to the last samples, unless that loses the ion."""
+        samples = self.samples.copy()
+        samples[-len(change) :] += change
+        try:
+            return self.problem.at(samples)
+        except UnstableTrapError:
+            return None
+
+
+def refine(problem: Problem, samples: Array, goal: float, progress: Progress) -> Trial:
+    """The best samples found on the way to an error of `goal`."""
+    # The RF phase matters only in the last digits, so one is enough to get near.
+    rough = descend(replace(problem, rf_phases=RF_PHASES[:1]).at(samples), max(goal, 1e-5), progress)
+    final = problem.at(rough.samples)
+    return descend(final, goal, progress) if rough.error < 1e-2 else final
+
+
+def descend(trial: Trial, goal: float, progress: Progress = silent) -> Trial:
+    """Step until the error is below `goal`, or stops falling."""
+    best, first_error, share, stalled = trial, trial.error, 1.0, 0
+    for _ in range(_MAX_ITERATIONS):
+        if best.error <= goal or stalled == _PATIENCE:
+            break
+        progress("Refining", math.log(first_error / best.error) / math.log(first_error / goal))
+        following, share = _following(trial, min(1.0, 2.5 * share))
+        if following is None:
+            break
+        trial = following
+        stalled = 0 if trial.error < 0.8 * best.error else stalled + 1
+        if stalled and share == 1 and trial.error < min(1e-6, 2 * best.error):
+            stalled = _PATIENCE
+        best = min(best, trial, key=lambda t: t.error)
+    return best
+
+
+class Step:
+    """The cheapest `change` (samples, channels) that cancels `residuals`, kept inside every limit.
+
+    The damping is raised until the step is no longer than `longest`.
+    """
+
+    def __init__(
+        self, trial: Trial, jacobian: Array, residuals: Array, damping: float, longest: float
+    ) -> None:
+        self._metric = metric = trial.problem.metric(trial.samples)
+        margins, normals = trial.constraints
+        for attempt in range(4):
+            self.solver = solver = LeastChange(metric.whiten(jacobian), damping)
+            while solver.length(residuals) > longest:
+                solver.damp(3 * solver.damping)
+            step = solver.step(residuals)
+            if len(margins):
+                step = solver.constrained(step, margins, metric.whiten(normals))
+            change = metric.change(step)
+            crowding = metric.crowding(change)
+            if crowding < 0.9 or attempt == 3:
+                break
+            metric.avoid(change)
+        self.change: Array = change * 0.9 / max(crowding, 0.9)
+
+    def follow_up(self, residuals: Array) -> Array:
+        """A further change, by the same derivatives and with no regard for the limits."""
+        return self._metric.change(self.solver.step(residuals))
+
+
+def _following(trial: Trial, share: float) -> tuple[Trial | None, float]:
+    """The next trial, and the share of the whole step that led to it.
+
+    Progress is measured by the length of the step that remains, not by the error: displacements are so
+    sensitive that a good step may well raise them for a while.
+    """
+    step = Step(trial, trial.jacobian, trial.residuals, _LEAST_DAMPING, _LONGEST_STEP)
+
+    def remaining(candidate: Trial) -> float:
+        return step.solver.length(candidate.residuals) + _LONGEST_STEP * candidate.shortfall
+
+    for _ in range(6):
+        following = trial.changed(share * step.change)
+        if following and remaining(following) < remaining(trial):
+            return following, share
+        share /= 2.5
+    return None, share
