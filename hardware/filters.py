@@ -85,7 +85,10 @@ class Filter:
         return float((sum(1 / z for z in self.zeros) - sum(1 / p for p in self.poles)).real)
 
     def step_remainder(self, offsets: Array, period: float, count: int) -> Array:
-        """The step response minus 1, (count, offsets), at the times n × period + offset. No offset is negative."""
+        """The step response minus 1, (count, offsets), at the times n × period + offset.
+
+        No offset is negative.
+        """
         if not self.poles:
             return np.zeros((count, len(offsets)))
         matrix, output = self._state_space
@@ -116,7 +119,10 @@ class Filter:
 
     @cached_property
     def _state_space(self) -> tuple[ComplexArray, ComplexArray]:
-        """A chain of first-order stages, each resting at its input. Unlike partial fractions, it takes equal poles."""
+        """A chain of first-order stages, each resting at its input.
+
+        Unlike partial fractions, it takes equal poles.
+        """
         size = len(self.poles)
         matrix = np.zeros((size, size), dtype=complex)
         signal = np.zeros(size, dtype=complex)

@@ -39,10 +39,11 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Playlist:
-    """Codes (samples, channels) for each part. A trigger starts a part, and its last level holds until the next.
+    """Codes (samples, channels) for each part.
 
-    The first level holds before the first trigger, and each part starts on the level where the one before
-    it ends. If the playlist `repeats`, the first part follows the last in the same way.
+    A trigger starts a part, and its last level holds until the next. The first level holds before the first
+    trigger, and each part starts on the level where the one before it ends. If the playlist `repeats`, the
+    first part follows the last in the same way.
     """
 
     sample_rate: float

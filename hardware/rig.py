@@ -25,9 +25,10 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Instrument:
-    """One generator. `load` is in Ω (infinite for an open circuit), and `delay` (s) is added to all its lines.
+    """One generator.
 
-    `options` holds the settings that only its model has.
+    `load` is in Ω (infinite for an open circuit), and `delay` (s) is added to all its lines. `options` holds
+    the settings that only its model has.
     """
 
     name: str

@@ -54,7 +54,8 @@ __all__ = [
 # Each name is imported when first used, so that `trapwave --help` waits for no numerical library.
 _HOMES = {
     "hardware": "InstrumentError connect",
-    "waveforms.design": "Design design_expansion design_rotation design_swap fastest_rotation perfect_lambdas",
+    "waveforms.design": "Design design_expansion design_rotation design_swap fastest_rotation "
+    "perfect_lambdas",
     "waveforms.dynamics.evolution": "evolve",
     "waveforms.dynamics.solvers": "solve_numerically",
     "waveforms.files": "load_calibration load_rig save_calibration",

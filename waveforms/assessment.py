@@ -91,7 +91,8 @@ class Assessment:
             )
         if score.total_error > experiment.error_limit:
             return RefusedError(
-                f"the total error is {score.total_error:.3g}, beyond the `error_limit` of {experiment.error_limit:.3g}.",
+                f"the total error is {score.total_error:.3g}, beyond the `error_limit` of "
+                f"{experiment.error_limit:.3g}.",
                 "total_error",
             )
         if self.repulsive_segments and experiment.repulsive == "refuse":

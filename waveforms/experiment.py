@@ -74,7 +74,10 @@ class Wait:
 
 @dataclass(frozen=True)
 class Return:
-    """Go back to the first trap without excitation. With no `duration`, take as long as the moves before it."""
+    """Go back to the first trap without excitation.
+
+    With no `duration`, take as long as the moves before it.
+    """
 
     duration: float | None = None
 
@@ -123,7 +126,9 @@ class Experiment:
     origin: str = "experiment"
 
     def aimed_displacements(self, part: int) -> ComplexArray:
-        """What the three modes should be left with in the model, to cancel all that was measured after a part."""
+        """What the three modes should be left with in the model, to cancel all that was measured after a
+        part.
+        """
         return -np.array(
             [sum(own.get((part, mode), 0j) for own in self.correction) for mode in range(3)], complex
         )

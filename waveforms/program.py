@@ -38,15 +38,19 @@ class Program(Record):
     def rebuild(
         self, changes: Mapping[str, Any] | None = None, /, *, progress: Progress = silent, **keys: Any
     ) -> Program:
-        """Build again with some entries changed, as `rebuild(duration="3 us")` or by dotted keys in `changes`."""
+        """Build again with some entries changed, as `rebuild(duration="3 us")` or by dotted keys in
+        `changes`.
+        """
         from waveforms.pipeline import build
 
         return build(self.experiment.document, {**(changes or {}), **keys}, progress=progress)
 
     def __repr__(self) -> str:
         return (
-            f"<Program: {sum(map(len, self.parts))} samples on {len(self.rig.channels)} channels, total error "
-            f"{self.summary['total_error']:.1e}, tolerance budget {self.summary['tolerance_quanta']:.1e} quanta>"
+            f"<Program: {sum(map(len, self.parts))} samples on {len(self.rig.channels)} channels, "
+            "total error "
+            f"{self.summary['total_error']:.1e}, tolerance budget "
+            f"{self.summary['tolerance_quanta']:.1e} quanta>"
         )
 
 

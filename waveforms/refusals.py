@@ -53,8 +53,10 @@ def late_line(experiment: Experiment, index: int, allowance: float) -> RefusedEr
     key = "max_settling" if experiment.extra_time is None else "robust.extra_time"
     return RefusedError(
         f"{experiment.origin}: the filter of line {line.electrode} is too slow. It lags by "
-        f"{line.filter.lag * 1e6:.3g} µs, and within the voltage and slew limits its electrode does not arrive in "
-        f"the duration plus {allowance * 1e6:.3g} µs. Use a faster filter, a longer duration, or more `{key}`.",
+        f"{line.filter.lag * 1e6:.3g} µs, and within the voltage and slew limits its electrode does "
+        "not arrive in "
+        f"the duration plus {allowance * 1e6:.3g} µs. Use a faster filter, a longer duration, or more "
+        f"`{key}`.",
         "filter_too_slow",
     )
 
@@ -77,7 +79,9 @@ def with_cause(
         )
     elif designed_samples < _FEW_SAMPLES:
         cause = "too_few_samples"
-        text = f"Likely cause: too few samples, {designed_samples} for a move. Raise the sample rate or the duration."
+        text = (
+            f"Likely cause: too few samples, {designed_samples} for a move. Raise the rate or the duration."
+        )
     elif compiled.pressed:
         cause = "limits_reached"
         text = (

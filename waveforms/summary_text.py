@@ -30,7 +30,8 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Modes", f"{frequencies} kHz at the start; frequency error {summary['frequency_error']:.1e}"),
         (
             "Peak",
-            f"{summary['peak_voltage']:.3g} V on a channel, {summary['peak_electrode_voltage']:.3g} V on a line",
+            f"{summary['peak_voltage']:.3g} V on a channel, {summary['peak_electrode_voltage']:.3g} V "
+            "on a line",
         ),
         (
             "Confinement",

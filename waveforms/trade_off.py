@@ -24,7 +24,10 @@ def scan_extra_time(
     executor: Executor | None = None,
     progress: Progress = silent,
 ) -> Scan:
-    """Build the experiment with each `robust.extra_time`, given as text or pint quantities. The scan is in s."""
+    """Build the experiment with each `robust.extra_time`, given as text or pint quantities.
+
+    The scan is in s.
+    """
     seconds = [parse_quantity(time, "time") for time in extra_times]
     evaluate = partial(_figures, load_experiment(experiment).document)
     return sweep(evaluate, "extra_time", seconds, executor=executor, progress=progress)

@@ -153,7 +153,10 @@ def _either_way(nominal: Outcome, deviation: Deviation) -> float:
 
 
 def _first_order_holds(nominal: Outcome, deviations: Sequence[Deviation], quanta: Array) -> bool:
-    """Whether the full model agrees on the largest entries. It does not once first order has been cancelled."""
+    """Whether the full model agrees on the largest entries.
+
+    It does not once first order has been cancelled.
+    """
     leading = np.argsort(quanta)[-_CHECKED:]
     alone = sum(added_error(nominal, [deviations[index]]) for index in leading)
     return bool(abs(alone - quanta[leading].sum()) <= 0.1 * alone)

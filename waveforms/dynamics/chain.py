@@ -35,7 +35,8 @@ def pack_terms(push: Array, stiffness: Array) -> Array:
 class Chain:
     """An ion behind a rig, whose lines are in the order of the calibration's electrodes.
 
-    `tolerance` is what is left of a step response that counts as settled, and also sets the error of a time step.
+    `tolerance` is what is left of a step response that counts as settled, and also sets the error of a time
+    step.
     """
 
     ion: Ion
@@ -92,7 +93,9 @@ class Chain:
         return history[0] if (history == history[0]).all() else None
 
     def transfer(self, horizon: int) -> tuple[PulseResponses, Array]:
-        """The lines' pulses, and the terms (lag, 9 × rank, channels) of a channel's, good for `horizon` samples."""
+        """The lines' pulses, and the terms (lag, 9 × rank, channels) of a channel's, good for `horizon`
+        samples.
+        """
         length = min(self.memory, horizon + 1)
         if length not in self._transfers:
             pulses = pulse_responses(self.responses, self.grid, length)

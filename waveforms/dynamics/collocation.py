@@ -87,7 +87,9 @@ def accumulate(maps: Array, first: Array) -> Array:
 
 @cache
 def _double_integral(count: int) -> Array:
-    """Takes node values to the polynomial nearest to their double integral, which keeps the method symplectic."""
+    """Takes node values to the polynomial nearest to their double integral, which keeps the method
+    symplectic.
+    """
     rule, fine = gauss_rule(count), gauss_rule(count + 1)
     inner = fine.weights * (1 - fine.nodes) @ rule.lagrange(np.outer(fine.nodes, fine.nodes))
     projection = (fine.weights[:, None] * rule.lagrange(fine.nodes) / rule.weights).T
@@ -95,7 +97,10 @@ def _double_integral(count: int) -> Array:
 
 
 def _collocate(stiffness: Array, push: Array, step: float, rule: GaussRule) -> tuple[Array, Array]:
-    """Positions, and minus the accelerations, at the nodes. Their series in K converges like that of a cosine."""
+    """Positions, and minus the accelerations, at the nodes.
+
+    Their series in K converges like that of a cosine.
+    """
     bend = -(step**2) * _double_integral(len(rule.nodes))
     flight = step * rule.nodes[:, None]
     term = np.concatenate([stiffness, stiffness * flight, push[:, None]], axis=1)

@@ -19,7 +19,10 @@ _ANY_TRAP = WantedTrap((1.0, 2.0))
 
 @dataclass(frozen=True, eq=False)
 class Excitation:
-    """The quanta that an ion from the ground state has at each `time` (s). NaN where the trap has no modes."""
+    """The quanta that an ion from the ground state has at each `time` (s).
+
+    NaN where the trap has no modes.
+    """
 
     time: Array
     squeezing_quanta: Array

@@ -42,7 +42,8 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class PulseResponses:
-    """What one sample of 1 V makes on each line, n samples later: `amplitudes[line, n] @ shapes`, at the nodes.
+    """What one sample of 1 V makes on each line, n samples later: `amplitudes[line, n] @ shapes`, at the
+    nodes.
 
     Within a sample all responses are made of a few `shapes` (rank, nodes), however many nodes there are.
     """

@@ -44,9 +44,9 @@ class Target:
 class Score:
     """What the ion is left with, each figure at its worst RF phase.
 
-    `frequency_error` is relative, `axis_error` is in radians, the frequencies of the three modes are in Hz, and
-    `excursion` is how far the ion gets from the RF null, in m. `displacements` are the complex amplitudes d of
-    the three modes at the end of the last sample, averaged over the RF phase.
+    `frequency_error` is relative, `axis_error` is in radians, the frequencies of the three modes are in Hz,
+    and `excursion` is how far the ion gets from the RF null, in m. `displacements` are the complex amplitudes
+    d of the three modes at the end of the last sample, averaged over the RF phase.
     """
 
     swap_error: float
@@ -137,7 +137,8 @@ def _axis_error(trap: StaticTrap, asked: WantedTrap) -> float:
 
 
 def _undo_ideal(ideal: ModeMap, played: ComplexArray) -> ComplexArray:
-    """The inverse of the ideal evolution, after the free turn of each mode that best lines it up with `played`.
+    """The inverse of the ideal evolution, after the free turn of each mode that best lines it up with
+    `played`.
 
     Lines delay a waveform and other tools pad it, and neither is an error.
     """

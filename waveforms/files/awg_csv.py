@@ -25,7 +25,8 @@ def read_samples(source: Any, rig: Rig) -> Array:
         if volts.shape[1:] == (len(rig.channels),) and len(volts) and np.isfinite(volts).all():
             return volts
     raise InputError(
-        f"The samples must be finite voltages, with a row for each sample and the columns {listed(rig.channels)}."
+        "The samples must be finite voltages, with a row for each sample and the columns "
+        f"{listed(rig.channels)}."
     )
 
 

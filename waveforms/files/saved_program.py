@@ -74,7 +74,8 @@ def read_program(path: PathLike) -> tuple[Record, Playlist]:
         UnplayableError,
     ) as error:
         raise InputError(
-            f"{name}: this is not a whole saved program ({error}). Use a file from `Program.save`, or build it again."
+            f"{name}: this is not a whole saved program ({error}). Use a file from `Program.save`, or "
+            "build it again."
         ) from None
 
 

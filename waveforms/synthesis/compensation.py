@@ -1,7 +1,7 @@
 """Pre-compensation: channel samples that make the wanted voltages arrive through the lines' filters.
 
-An exact inverse would need infinite voltages, since the design's slope jumps at its ends. So every line is given
-the same, slightly smoothed, response. Lines that answer alike make no field at the ion.
+An exact inverse would need infinite voltages, since the design's slope jumps at its ends. So every line is
+given the same, slightly smoothed, response. Lines that answer alike make no field at the ion.
 """
 
 from __future__ import annotations
@@ -57,7 +57,9 @@ def compensate(
 
 
 class _Lines:
-    """The lines' response to a waveform's steps from sample to sample, which unlike its levels start and end at 0."""
+    """The lines' response to a waveform's steps from sample to sample, which unlike its levels start and end
+    at 0.
+    """
 
     def __init__(self, apparatus: Apparatus, wanted: Array, allowance: int) -> None:
         self.wanted, self.allowance, self.gains = wanted, allowance, apparatus.wiring.gains

@@ -39,7 +39,8 @@ class Compiled:
 
     `settling` is the most time (s) added to a move, of which `lead` comes before the first design starts.
     `unrounded_error` is what the refinement reached, and `error` what was left after rounding. `late_line` is
-    the index of a line that does not arrive in time, and `pressed` says that limits cut into the compensation.
+    the index of a line that does not arrive in time, and `pressed` says that limits cut into the
+    compensation.
     """
 
     playlist: Playlist
@@ -70,7 +71,10 @@ class Compiler:
     progress: Progress
 
     def compile(self) -> Compiled:
-        """First with the least added time and the finest levels. If that falls short, with all that is allowed."""
+        """First with the least added time and the finest levels.
+
+        If that falls short, with all that is allowed.
+        """
         if self.experiment.extra_time is not None:
             return self._compiled(self._longest_starts, 0.3)
         tight = self._compiled(self._starts, 0.1)

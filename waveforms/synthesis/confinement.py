@@ -16,7 +16,8 @@ _MOST_CONSTRAINTS = 120
 
 @dataclass(frozen=True, eq=False)
 class Confinement:
-    """For each sample from the start of `window` on: the lowest eigenvalue of the 3D curvature, and its direction.
+    """For each sample from the start of `window` on: the lowest eigenvalue of the 3D curvature, and its
+    direction.
 
     `margins` are in units of `floor` (rad²/s²), and count from it.
     """
@@ -37,7 +38,10 @@ class Confinement:
 
     @property
     def shortfall(self) -> float:
-        """How far the curvature dips below half the floor. Aiming at the whole floor leaves room for rounding."""
+        """How far the curvature dips below half the floor.
+
+        Aiming at the whole floor leaves room for rounding.
+        """
         return max(0.0, -0.5 - float(self.margins.min()))
 
     def constraints(self, within: float) -> tuple[Array, Array]:

@@ -56,7 +56,10 @@ def made_trap(apparatus: Apparatus, volts: Array, trap: WantedTrap) -> StaticTra
 def nearest_end_codes(
     apparatus: Apparatus, exact: Array, steps: Array, room: Room, trap: WantedTrap
 ) -> Array:
-    """Whole codes (channels,) near `exact`, inside `room`, that make the trap best. `steps` are their volts."""
+    """Whole codes (channels,) near `exact`, inside `room`, that make the trap best.
+
+    `steps` are their volts.
+    """
     response = apparatus.voltage_map.response * steps
     first, second = np.square(trap.frequencies)
     in_plane = np.einsum("ai,ijc,bj->abc", trap.axes, response[[[3, 4], [4, 5]]], trap.axes)

@@ -14,7 +14,8 @@ from waveforms.experiment import Pair
 from waveforms.progress import Progress
 from waveforms.synthesis.apparatus import Apparatus
 
-# The share of each limit that is left for the refinement, and the weakest curvature beside the slowest mode's.
+# The share of each limit that is left for the refinement, and the weakest curvature beside the slowest
+# mode's.
 _MARGIN = 0.1
 _FLOOR = 0.05
 _SAMPLES_PER_SWING = 4

@@ -31,7 +31,10 @@ class LeastChange:
         return float(np.sqrt(max(weights @ self._gram @ weights, 0)))
 
     def constrained(self, step: Array, margins: Array, normals: Array) -> Array:
-        """The best step near `step` with margins + normalsᵀ x ≥ 0, by its dual. `normals` is (unknowns, margins)."""
+        """The best step near `step` with margins + normalsᵀ x ≥ 0, by its dual.
+
+        `normals` is (unknowns, margins).
+        """
         predicted = margins + step @ normals
         if not (predicted < 0).any():
             return step

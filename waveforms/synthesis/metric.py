@@ -16,7 +16,9 @@ _VOLT_WEIGHT = 0.1
 
 
 def channel_cost(apparatus: Apparatus, frequencies: Array) -> Array:
-    """The quadratic cost (channels, channels) of a change, by what it does at an ion of those mode `frequencies`."""
+    """The quadratic cost (channels, channels) of a change, by what it does at an ion of those mode
+    `frequencies`.
+    """
     voltage_map = apparatus.voltage_map
     slow, fast = frequencies.min(), frequencies[:, :2].max()
     scaled = voltage_map.response / np.repeat([slow * fast * _SHIFT_SCALE, fast**2], [3, 5])[:, None]
@@ -43,7 +45,10 @@ class Metric:
         return dtbtrs(self._factor, jacobian.reshape(len(jacobian), -1).T, uplo="L")[0]
 
     def change(self, whitened: Array) -> Array:
-        """The change (samples, channels) that a step (unknowns,) in units of cost stands for. The ends stay."""
+        """The change (samples, channels) that a step (unknowns,) in units of cost stands for.
+
+        The ends stay.
+        """
         inner = dtbtrs(self._factor, whitened[:, None], uplo="L", trans="T")[0].reshape(self._headroom.shape)
         return np.pad(inner, ((1, 1), (0, 0)))
 

@@ -87,7 +87,10 @@ def with_ends(samples: Array, first: Array, last: Array) -> Array:
 
 
 def _stretches(part: Course, quiet: float) -> list[tuple[Course, float, float]]:
-    """Each move, with the hold before and after it. A hold too short for the lines to settle joins two moves."""
+    """Each move, with the hold before and after it.
+
+    A hold too short for the lines to settle joins two moves.
+    """
     moves: list[list[Piece]] = []
     rests = [0.0]
     held: list[Piece] = []

@@ -168,7 +168,8 @@ def _order_of_modes(stated: Pair | None, trap: WantedTrap) -> int:
         if stated is None or np.allclose(_scaled(stated[::order], 2 * math.pi), trap.frequencies, rtol=_SAME):
             return order
     raise InputError(
-        f"its `frequencies` are not those of {_described(trap)}. Leave them out, or put an `expansion` before it."
+        f"its `frequencies` are not those of {_described(trap)}. Leave them out, or put an "
+        "`expansion` before it."
     )
 
 
@@ -214,4 +215,5 @@ def _scaled(pair: Sequence[float], factor: float) -> Pair:
 
 def _described(trap: WantedTrap) -> str:
     first, second = _scaled(trap.frequencies, 1e-3 / (2 * math.pi))
-    return f"the trap that the step before leaves ({first:.6g} and {second:.6g} kHz, at {math.degrees(trap.angle):.4g}°)"
+    angle = math.degrees(trap.angle)
+    return f"the trap that the step before leaves ({first:.6g} and {second:.6g} kHz, at {angle:.4g}°)"

@@ -36,7 +36,9 @@ _FLOOR = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """Keeps what was won for `samples`: `rows` (rows, window, channels) times any change count as residuals too."""
+    """Keeps what was won for `samples`: `rows` (rows, window, channels) times any change count as residuals
+    too.
+    """
 
     samples: Array
     rows: Array

@@ -1,7 +1,8 @@
 """Reshaping a waveform so that it also works on rigs that differ a little from their description.
 
 Levenberg-Marquardt on the residuals of many deviated rigs, stacked under the nominal ones. Each rig goes
-through the full model: once the terms of first order are cancelled, those of second order are all that is left.
+through the full model: once the terms of first order are cancelled, those of second order are all that is
+left.
 """
 
 from __future__ import annotations

@@ -12,7 +12,9 @@ from calibrations.wiring import Wiring
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """For each channel: the `low`est and `high`est value, and the largest `stride` from one sample to the next."""
+    """For each channel: the `low`est and `high`est value, and the largest `stride` from one sample to the
+    next.
+    """
 
     low: Array
     high: Array

@@ -57,9 +57,11 @@ class Dac:
 
 
 def shaped_codes(exact: Array, room: Room, turns: Array) -> Array:
-    """Round `exact` (samples, channels), feeding each error forward so that none is left at the ion's frequencies.
+    """Round `exact` (samples, channels), feeding each error forward so that none is left at the ion's
+    frequencies.
 
-    `turns` are the phases by which the modes advance in a sample, at any time. The ends must be whole already.
+    `turns` are the phases by which the modes advance in a sample, at any time. The ends must be whole
+    already.
     """
     correlation = np.cos(np.outer(np.arange(_SHAPING_ORDER + 1), turns.ravel())).mean(axis=1)
     correlation[0] += _SHAPING_FLOOR
@@ -83,10 +85,11 @@ def shaped_codes(exact: Array, room: Room, turns: Array) -> Array:
 def cancel_rounding(
     codes: Array, room: Room, effects: Array, residuals: Callable[[Array], Array], goal: float
 ) -> tuple[Array, Array]:
-    """Move codes by a few steps until `residuals(codes)` are as small as they get, or their error is below `goal`.
+    """Move codes by a few steps until `residuals(codes)` are as small as they get, or their error is below
+    `goal`.
 
-    `effects` (residuals, samples, channels) are those of one step, for the samples just before the last. Returns the
-    codes and their residuals.
+    `effects` (residuals, samples, channels) are those of one step, for the samples just before the last.
+    Returns the codes and their residuals.
     """
     best, left = codes, residuals(codes)
     fixed, stretch = np.split(codes, [len(codes) - effects.shape[1] - 2])
