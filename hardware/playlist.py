@@ -16,7 +16,7 @@ Codes = NDArray[np.int32]
 
 @dataclass(frozen=True)
 class Levels:
-    """The voltages that one channel makes at its load: offset + code × step, from `lowest` to `highest` code."""
+    """A channel's voltages at its load: offset + code × step, from the `lowest` to the `highest` code."""
 
     step: float
     offset: float

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -225,10 +225,7 @@ class _Build:
         experiment, apparatus = self.experiment, self.apparatus
         compiled = sample_plainly(apparatus, moves)
         check_playlist(experiment.rig, compiled.playlist)
-        if experiment.refine:
-            with suppress(UnstableTrapError):
-                before = score_parts(experiment, apparatus, courses, _volts(compiled), self.progress)
-                self.figures["before_refinement"] = error_figures(worst_score(before))
+        if experiment.refine and self._worth_refining(courses, compiled):
             keeps_confining = confining and experiment.repulsive != "allow"
             compiled = Compiler(
                 experiment, apparatus, moves, allowance, keeps_confining, self.progress
@@ -247,6 +244,16 @@ class _Build:
             "robust": experiment.extra_time is not None,
         }
         return compiled
+
+    def _worth_refining(self, courses: Sequence[Course], plain: Compiled) -> bool:
+        """Notes the error of the plain samples. Nothing between the ends can mend the end traps' codes."""
+        try:
+            scores = score_parts(self.experiment, self.apparatus, courses, _volts(plain), self.progress)
+        except UnstableTrapError:
+            return True
+        before = worst_score(scores)
+        self.figures["before_refinement"] = error_figures(before)
+        return before.frequency_error < 1.5 * self.experiment.frequency_limit
 
     def _assessed(self, courses: Sequence[Course], parts: Sequence[Array]) -> RefusedError | None:
         assessment = assess(self.experiment, self.apparatus, courses, parts, self.progress)

@@ -90,7 +90,7 @@ def tolerance_budget(
 def first_order_changes(
     nominal: Outcome, deviations: Sequence[Deviation], progress: Progress = silent
 ) -> Array:
-    """The change of the residuals (residuals, deviations), exact in the lines and of first order in the ion."""
+    """The changes (residuals, deviations), exact in the lines and of first order in the ion."""
     passage = nominal.passage
     chain, lines = passage.chain, [deviation.line for deviation in deviations]
     others = [deviated(chain, [deviation]) for deviation in deviations]

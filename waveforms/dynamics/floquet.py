@@ -24,7 +24,7 @@ _DEGENERATE = 1e-3
 
 @dataclass(frozen=True)
 class WantedTrap(Trap):
-    """A trap that is asked for, in rad/s, lying in the `plane` of two lab axes with its `centre` (m) there."""
+    """A trap that is asked for, in rad/s, in the `plane` of two lab axes and with its `centre` (m) there."""
 
     plane: tuple[int, int] = (0, 1)
     centre: tuple[float, float] = (0.0, 0.0)

@@ -20,8 +20,8 @@ RF_PHASES = np.arange(4) * np.pi / 2
 """A trigger is not locked to the RF, so a waveform is judged at each of these."""
 
 _BLOCK_STEPS = 2048
-_KEPT_BLOCKS = 4
-_FADE_PERIODS = 40
+_KEPT_BLOCKS = 6
+_FADE_PERIODS = 20
 
 
 class Passage:
@@ -39,13 +39,13 @@ class Passage:
         progress: Progress = silent,
     ) -> None:
         self.chain, self.samples, self.rf_phases, self._asked = chain, samples, rf_phases, traps[0]
-        self.first = self._trap_at(0, traps[0], "At the start")
-        self.last = self._trap_at(-1, traps[1], "At the end")
+        self.first = self._trap_at(0, traps[0], "at the start")
+        self.last = self._trap_at(-1, traps[1], "at the end")
         period = chain.grid.period
         self._arrival = len(samples) + math.ceil(max(delay for _, delay in chain.responses) / period)
         fade = math.ceil(_FADE_PERIODS * 2 * np.pi / self.last.frequencies.min() / period)
-        self._fades = self._arrival + fade < len(samples) + chain.memory - 1
-        self.length = self._arrival + fade if self._fades else len(samples) + chain.memory - 1
+        self.fades = self._arrival + fade < len(samples) + chain.memory - 1
+        self.length = self._arrival + fade if self.fades else len(samples) + chain.memory - 1
         self._block = max(_BLOCK_STEPS // chain.grid.substeps, min(chain.memory, self.length), 1)
         self._kept: dict[int, tuple[Array, Array]] = {}
         self._entries = [np.broadcast_to(np.eye(7), (len(rf_phases), 7, 7))]
@@ -56,7 +56,7 @@ class Passage:
                 self._entries.append(self._cross(start))
                 progress("Following the ion", min(1, (start + self._block) / self.length))
         if not np.abs(self.map).max() < 1e60:
-            raise UnstableTrapError("The ion is lost: its motion grows without bound during the waveform.")
+            raise UnstableTrapError("the ion is lost: its motion grows without bound during the waveform.")
 
     @property
     def map(self) -> Array:
@@ -69,7 +69,8 @@ class Passage:
     def map_to(self, sample: int) -> Array:
         """The passage (phases, 7, 7) up to the start of a sample."""
         start = sample - sample % self._block
-        return self._integrate(start)[0][:, (sample - start) * self.chain.grid.substeps]
+        running, _ = self._kept.get(start) or self._integrate(start, slice(None))
+        return running[:, (sample - start) * self.chain.grid.substeps]
 
     def paths(self, phase: int, start: int, stop: int) -> Iterator[tuple[int, Array]]:
         """Block by block at one RF phase: the first sample, and the positions (7, 3, nodes, samples).
@@ -78,11 +79,13 @@ class Passage:
         """
         grid = self.chain.grid
         for first in range(start - start % self._block, stop, self._block):
-            running, positions = self._integrate(first)
+            running, positions = self._at_phase(first, phase)
             low, high = max(start, first), min(stop, first + self._block)
             steps = slice((low - first) * grid.substeps, (high - first) * grid.substeps)
-            local = positions.reshape(3, 7, grid.node_count, len(running), -1)[..., phase, steps]
-            paths = local.transpose(3, 0, 2, 1).reshape(-1, 3 * grid.node_count, 7) @ running[phase, steps]
+            paths = (
+                positions[..., steps].transpose(3, 0, 2, 1).reshape(-1, 3 * grid.node_count, 7)
+                @ running[steps]
+            )
             by_sample = paths.reshape(high - low, grid.substeps, 3, grid.node_count, 7)
             yield low, by_sample.transpose(4, 2, 1, 3, 0).reshape(7, 3, -1, high - low)
 
@@ -92,7 +95,7 @@ class Passage:
         A tail that outlasts many secular periods cannot excite the ion, so it is eased out, not followed.
         """
         grid = self.chain.grid
-        if not self._fades:
+        if not self.fades:
             return np.ones((1, len(grid.offsets)))
         late = np.arange(start, stop)[:, None] + grid.offsets / grid.period - self._arrival
         return erfc(np.maximum(late / (self.length - self._arrival), 0) * 12 - 7) / 2
@@ -115,32 +118,36 @@ class Passage:
                 )
                 self.excursion = max(self.excursion, float(np.linalg.norm(trap.centre)))
                 return held.real @ self._entries[-1]
-        running, _ = self._integrate(start)
+        if len(self._kept) == _KEPT_BLOCKS:
+            del self._kept[next(iter(self._kept))]
+        running, _ = self._kept[start] = self._integrate(start, slice(None))
         centres = np.einsum("pnij,pj->pni", running[:, :, :3], self.first.basis(self.rf_phases)[:, :, 6].real)
         self.excursion = max(self.excursion, float(np.sqrt((centres**2).sum(axis=-1).max())))
         return running[:, -1].copy()
 
-    def _integrate(self, start: int) -> tuple[Array, Array]:
-        """A block's running maps (phases, steps + 1, 7, 7), and the node positions of its steps."""
-        if start in self._kept:
-            return self._kept[start]
-        chain, grid = self.chain, self.chain.grid
+    def _at_phase(self, start: int, phase: int) -> tuple[Array, Array]:
+        running, positions = self._kept.get(start) or self._integrate(start, slice(phase, phase + 1))
+        own = phase if start in self._kept else 0
+        return running[own], positions[..., own, :]
+
+    def _integrate(self, start: int, phases: slice) -> tuple[Array, Array]:
+        """Running maps (phases, steps + 1, 7, 7) and node positions (3, 7, nodes, phases, steps)."""
+        chain, grid, rf_phases = self.chain, self.chain.grid, self.rf_phases[phases]
         stop = min(start + self._block, self.length)
         terms = chain.terms(self.samples, start, stop, self.length)
-        if self._fades:
+        if self.fades:
             final = chain.static_terms(self.samples[-1])[:, None, None]
             terms = final + (terms - final) * self.fading(start, stop)
-        terms = np.tile(terms.reshape(9, -1, grid.node_count).transpose(0, 2, 1), len(self.rf_phases))
+        terms = np.tile(terms.reshape(9, -1, grid.node_count).transpose(0, 2, 1), len(rf_phases))
         times = grid.step * (
             grid.rule.nodes[:, None] + np.arange(start * grid.substeps, stop * grid.substeps)
         )
         rf, drive = chain.rf
-        wave = np.cos(drive * times[:, None] + self.rf_phases[:, None]).reshape(grid.node_count, -1)
+        wave = np.cos(drive * times[:, None] + rf_phases[:, None]).reshape(grid.node_count, -1)
         maps, positions = step_maps(
             terms[STIFFNESS] + rf[..., None, None] * wave, terms[:3], grid.step, grid.rule
         )
-        running = accumulate(maps.reshape(len(self.rf_phases), -1, 7, 7), self._entries[start // self._block])
-        if len(self._kept) == _KEPT_BLOCKS:
-            del self._kept[next(iter(self._kept))]
-        self._kept[start] = running, positions
-        return running, positions
+        running = accumulate(
+            maps.reshape(len(rf_phases), -1, 7, 7), self._entries[start // self._block][phases]
+        )
+        return running, positions.reshape(3, 7, grid.node_count, len(rf_phases), -1)

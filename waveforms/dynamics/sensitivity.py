@@ -61,6 +61,7 @@ def end_trap_response(outcome: Outcome, first_changes: Array, last_changes: Arra
     before = (
         np.linalg.inv(outcome.undo) @ passage.first.easing(first_changes, passage.rf_phases) @ outcome.undo
     )
-    after = passage.last.easing(last_changes, passage.rf_phases_at(passage.length))
+    # A kernel that fades out has taken the last trap's change with it.
+    after = passage.last.easing(last_changes * (not passage.fades), passage.rf_phases_at(passage.length))
     change = error @ before - outcome.rewind @ after @ outcome.rewind.conj().T @ error
     return change[..., OUTPUTS, INPUTS].transpose(1, 2, 0)

@@ -77,7 +77,7 @@ class _Lines:
         self.swing = max(float(np.ptp(wanted @ self.gains.T, axis=0).max()), 1e-12)
 
     def inverse(self, penalty: Array) -> tuple[Array, int, int]:
-        """Samples cut to the allowance, how many of them lead the design, and how many more it really needs."""
+        """Samples cut to the allowance, how many lead the design, and how many more it really needs."""
         shares = self.gains**2 / (self.gains**2).sum(axis=0)
         power = np.maximum(np.abs(self.responses) ** 2 @ shares, 1e-200)
         smoothing = 1 / (1 + penalty * (1 / power).mean(axis=1))

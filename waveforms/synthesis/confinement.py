@@ -12,18 +12,18 @@ from waveforms.dynamics.chain import STIFFNESS
 from waveforms.dynamics.passage import Passage
 
 _MOST_CONSTRAINTS = 120
+# Within a sample a filter's output runs one way, so its extremes are at the first and the last node.
+_NODES = [0, -1]
 
 
 @dataclass(frozen=True, eq=False)
 class Confinement:
-    """For each sample from the start of `window` on: the lowest eigenvalue of the 3D curvature, and its
-    direction.
+    """The lowest eigenvalue of the 3D curvature, and its direction, twice in each of some samples.
 
-    `margins` are in units of `floor` (rad²/s²), and count from it.
+    `margins` (samples, 2) are in units of `floor` (rad²/s²), and count from it.
     """
 
     passage: Passage
-    window: slice
     floor: float
     margins: Array
     directions: Array
@@ -31,34 +31,31 @@ class Confinement:
     @classmethod
     def of(cls, passage: Passage, window: slice, floor: float) -> Confinement:
         chain = passage.chain
-        terms = chain.terms(passage.samples, window.start, window.stop, passage.length)
-        static = (terms @ chain.grid.weights / chain.grid.period).T[:, STIFFNESS]
-        values, vectors = np.linalg.eigh(secular_curvature(static, *chain.rf))
-        return cls(passage, window, floor, values[:, 0] / floor - 1, vectors[:, :, 0])
+        terms = chain.terms(passage.samples, window.start, window.stop, passage.length)[..., _NODES]
+        values, vectors = np.linalg.eigh(
+            secular_curvature(terms.transpose(1, 2, 0)[..., STIFFNESS], *chain.rf)
+        )
+        return cls(passage, floor, values[..., 0] / floor - 1, vectors[..., 0])
 
     @property
     def shortfall(self) -> float:
-        """How far the curvature dips below half the floor.
-
-        Aiming at the whole floor leaves room for rounding.
-        """
+        """How far the curvature dips below half the floor. The other half is room for rounding."""
         return max(0.0, -0.5 - float(self.margins.min()))
 
     def constraints(self, within: float) -> tuple[Array, Array]:
         """The margins (rows,) that are below `within`, and their derivatives (rows, samples, channels)."""
-        near = np.flatnonzero(self.margins < within)
-        near = np.union1d(
-            near[:: len(near) // _MOST_CONSTRAINTS + 1], near[np.argsort(self.margins[near])[:8]]
-        )
+        margins = self.margins.ravel()
+        near = np.flatnonzero(margins < within)
+        near = np.union1d(near[:: len(near) // _MOST_CONSTRAINTS + 1], near[np.argsort(margins[near])[:8]])
         chain = self.passage.chain
         pulses, transfer = chain.transfer(self.passage.length)
-        mean = pulses.shapes @ chain.grid.weights / chain.grid.period
-        per_term = np.einsum("ltrc,r->ltc", transfer.reshape(len(transfer), 9, len(mean), -1), mean)
-        unit_terms = np.eye(9)[:, STIFFNESS]
-        secular = secular_curvature(unit_terms, *chain.rf) - secular_curvature(np.zeros((3, 3)), *chain.rf)
+        by_shape = transfer.reshape(len(transfer), 9, len(pulses.shapes), -1)
+        per_term = np.einsum("ltrc,rj->jltc", by_shape, pulses.shapes[:, _NODES])
+        rf_alone = secular_curvature(np.zeros((3, 3)), *chain.rf)
+        secular = secular_curvature(np.eye(9)[:, STIFFNESS] * self.floor, *chain.rf) - rf_alone
         rows = np.zeros((len(near), len(self.margins), transfer.shape[-1]))
-        for row, sample in zip(rows, near, strict=True):
-            along = self.directions[sample] @ secular @ self.directions[sample] / self.floor
-            row[sample::-1][: len(per_term)] = along @ per_term[: sample + 1]
+        for row, sample, node in zip(rows, *np.divmod(near, len(_NODES)), strict=True):
+            along = self.directions[sample, node] @ secular @ self.directions[sample, node] / self.floor**2
+            row[sample::-1][: len(transfer)] = along @ per_term[node, : sample + 1]
         # A margin that is good enough need not be restored, only kept.
-        return (self.margins[near] if self.shortfall else self.margins[near].clip(min=0)), rows
+        return (margins[near] if self.shortfall else margins[near].clip(min=0)), rows

@@ -9,7 +9,6 @@ import numpy as np
 from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
-from waveforms.errors import RefusedError
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.lattice import Sieve
 from waveforms.synthesis.pieces import held_piece
@@ -48,8 +47,8 @@ def made_trap(apparatus: Apparatus, volts: Array, trap: WantedTrap) -> StaticTra
         return static_trap(apparatus.chain, apparatus.chain.static_terms(volts), trap)
     except UnstableTrapError as error:
         first, second = np.array(trap.frequencies) / (2e3 * np.pi)
-        raise RefusedError(
-            f"With {first:.6g} kHz and {second:.6g} kHz at {np.degrees(trap.angle):.4g}°, {error}", "unstable"
+        raise UnstableTrapError(
+            f"with {first:.6g} kHz and {second:.6g} kHz at {np.degrees(trap.angle):.4g}°, {error}"
         ) from None
 
 

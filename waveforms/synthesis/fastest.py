@@ -75,7 +75,7 @@ def _entries(curvature: Array) -> Array:
 
 
 def _voltages(apparatus: Apparatus, to_lab: Array, ends: Array) -> tuple[Array, Array, Array]:
-    """volts = slope @ (M11, M12, M22) + at_zero, through the bounded voltages of both ends, which come third."""
+    """volts = slope @ (M11, M12, M22) + at_zero, passing through the bounded volts of both ends."""
     voltage_map = apparatus.voltage_map
     slope = voltage_map.volts_per_curvature @ to_lab
     end_volts = voltage_map.solve((ends @ to_lab.T)[:, [[0, 1], [1, 2]]], margin=_MARGIN)

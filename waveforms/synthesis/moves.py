@@ -54,7 +54,7 @@ def plan_moves(apparatus: Apparatus, parts: Sequence[Course], allowance: float) 
             layout.append((course, number, round(before / period), max(round(after / period), guard)))
     targets = [_targets(apparatus, course) for course, *_ in layout]
     curvature, push = (np.concatenate(column) for column in zip(*targets, strict=True))
-    time = period * (np.arange(len(push)) - 0.5)
+    time = period * np.arange(len(push), dtype=float)
     volts = apparatus.voltage_map.solve(curvature, push=push, time=time, margin=_MARGIN)
     wanted = np.split(volts, np.cumsum([len(own_push) for _, own_push in targets])[:-1])
     return [Move(*place, own) for place, own in zip(layout, wanted, strict=True)]

@@ -90,10 +90,10 @@ def describe_repulsion(segments: Sequence[RepulsiveSegment]) -> str:
         direction = (
             "xyz"[along.argmax()] if along.max() == 1 else f"({along[0]:g}, {along[1]:g}, {along[2]:g})"
         )
-        depth = np.sqrt(-segment.depth) / (2e3 * np.pi)
+        depth = np.sqrt(-segment.depth) / (2e6 * np.pi)
         return (
             f"  from {segment.start * 1e6:.4g} to {segment.end * 1e6:.4g} µs, along {direction}, "
-            f"down to −(2π × {depth:.3g} kHz)²"
+            f"down to −(2π × {depth:.3g} MHz)²"
         )
 
     more = [f"  and {len(segments) - 4} more"] if len(segments) > 4 else []

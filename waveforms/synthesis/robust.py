@@ -86,7 +86,7 @@ class _Candidate:
         return float(self.spread @ self.spread)
 
     def changed(self, change: Array) -> _Candidate | None:
-        """With `change` added and the nominal target met again, unless that breaks a limit or loses the ion."""
+        """With `change` added and the target met again, unless that breaks a limit or loses the ion."""
         trial = self.trial.changed(change)
         if trial is None or not trial.problem.room.holds(trial.samples[1:-1]):
             return None
