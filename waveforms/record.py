@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calibrations.calibration import Array
 from hardware.rig import Rig
 from waveforms.experiment import Experiment
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +45,16 @@ class Record:
     def time(self) -> Array:
         """The start of each sample of `volts`, in s."""
         return np.arange(sum(map(len, self.parts))) / self.rig.sample_rate
+
+    def plot(self, name: str = "overview") -> Figure:
+        """One plot, as a Matplotlib figure: "overview", "ellipse", "eigenvalues", "channels", "electrodes",
+        "slew", "excitation", "errors" or "tolerances".
+        """
+        from waveforms.report.plots import plot_record
+
+        return plot_record(self, name)
+
+    def _repr_html_(self) -> str:
+        from waveforms.report.page import notebook_html
+
+        return notebook_html(self)

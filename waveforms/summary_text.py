@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from waveforms.dynamics.budget import LOST
 from waveforms.tolerance_advice import AIM
 
 _ADVICE_LINES = 3
@@ -53,9 +54,26 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
+def quanta_text(quanta: float) -> str:
+    """To two digits."""
+    if quanta >= LOST / 2:
+        return "ion lost"
+    return f"{float(f'{quanta:.2g}'):g}" if 1e-3 <= quanta < 1e3 else f"{quanta:.1e}"
+
+
+def time_text(seconds: float) -> str:
+    """With the unit that suits it."""
+    scale, unit = next(
+        (own for own in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if abs(seconds) * own[0] >= 0.99995), (1e9, "ns")
+    )
+    return f"{seconds * scale:.4g} {unit}"
+
+
 def _step(step: Mapping[str, Any]) -> str:
     design = "" if step["lambda"] is None else f" (λ = {step['lambda']:.5g})"
-    return f"{step['kind']} in {step['duration'] * 1e6:.4g} µs{design}"
+    duration = step["duration"]
+    length = f"{duration * 1e6:.4g} µs" if duration < 1e-3 else time_text(duration)
+    return f"{step['kind']} {'for' if step['kind'] == 'hold' else 'in'} {length}{design}"
 
 
 def _waveform(summary: Mapping[str, Any]) -> str:
@@ -70,9 +88,11 @@ def _waveform(summary: Mapping[str, Any]) -> str:
 
 def _tolerance_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     quanta, together = summary["tolerance_quanta"], summary["tolerance_all_at_once"]
-    lines = [f"{quanta:.1e} quanta more, summed over the rig's tolerances"]
+    lines = [f"{quanta_text(quanta)} quanta more, summed over the rig's tolerances"]
+    if quanta >= LOST / 2:
+        lines = ["an error within the rig's tolerances loses the ion"]
     if together is not None and together > _SECOND_ORDER * quanta:
-        lines.append(f"{together:.1e} with all errors at once: second-order terms have taken over")
+        lines.append(f"{quanta_text(together)} with all errors at once: second-order terms have taken over")
     if advice := summary["tolerance_advice"]:
         lines += [f"For {AIM:g} quanta:", *(f"  {sentence}" for sentence in advice[:_ADVICE_LINES])]
         if not summary.get("robust"):

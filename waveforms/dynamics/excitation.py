@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
 from waveforms.dynamics.chain import Chain
-from waveforms.dynamics.floquet import WantedTrap, static_trap
+from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.dynamics.passage import RF_PHASES, Passage
 
 # Sums over all modes do not depend on how those are numbered.
 _ANY_TRAP = WantedTrap((1.0, 2.0))
+_BLOCK = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +33,39 @@ class Excitation:
     displacement_quanta: Array
 
 
-def excitation(chain: Chain, samples: Array, points: int = 120) -> Excitation:
-    """At one RF phase, from the first sample until the lines have settled."""
+def excitation(chain: Chain, samples: Array, times: Array) -> Excitation:
+    """At one RF phase, at the starts of the samples nearest to `times`, and last once the lines have settled.
+
+    Raises `UnstableTrapError` if the ion is lost.
+    """
     passage = Passage(chain, samples, (_ANY_TRAP, _ANY_TRAP), RF_PHASES[:1])
-    marks = np.unique(
-        np.append(np.linspace(0, min(len(samples), passage.length - 1), points), passage.length - 1).astype(
-            int
-        )
-    )
-    grid, entering = chain.grid, passage.first.basis(passage.rf_phases)
-    quanta = np.full((2, len(marks)), np.nan)
-    for index, mark in enumerate(marks.tolist()):
-        terms = chain.terms(samples, mark, mark + 1, passage.length)[:, 0, : grid.node_count]
+    period = chain.grid.period
+    marks = np.unique(np.rint(times / period).astype(int))
+    marks = marks[(marks >= 0) & (marks < passage.length)]
+    quanta = np.full((len(marks) + 1, 2), np.nan)
+    for index, (mark, terms) in enumerate(zip(marks.tolist(), _terms_at(passage, marks), strict=True)):
         with suppress(UnstableTrapError):
-            trap = static_trap(chain, terms @ grid.rule.lagrange(np.zeros(1))[0], _ANY_TRAP)
-            power = (
-                np.abs(trap.coordinates(passage.rf_phases_at(mark)) @ passage.map_to(mark) @ entering)[0, :3]
-                ** 2
-            )
-            quanta[:, index] = power[:, 3:6].sum(), power[:, 6].sum()
-    return Excitation(marks * grid.period, *quanta)
+            trap = static_trap(chain, terms, _ANY_TRAP)
+            quanta[index] = _quanta(passage, trap, mark, passage.map_to(mark))
+    quanta[-1] = _quanta(passage, passage.last, passage.length, passage.map)
+    return Excitation(np.append(marks, passage.length) * period, *quanta.T)
+
+
+def _terms_at(passage: Passage, marks: NDArray[np.int64]) -> Iterator[Array]:
+    """The terms (9,) that the ion feels at the start of each of these samples."""
+    chain, grid = passage.chain, passage.chain.grid
+    at_start, final = grid.rule.lagrange(np.zeros(1))[0], chain.static_terms(passage.samples[-1])
+    # Marks that lie near one another share a pass through the filters.
+    for _, group in groupby(marks.tolist(), lambda mark: mark // _BLOCK):
+        near = np.array(list(group))
+        start, stop = near[0], near[-1] + 1
+        change = chain.terms(passage.samples, start, stop, passage.length) - final[:, None, None]
+        change *= passage.fading(start, stop)
+        yield from final + (change[:, near - start, : grid.node_count] @ at_start).T
+
+
+def _quanta(passage: Passage, trap: StaticTrap, sample: int, motion: Array) -> tuple[float, float]:
+    """Σ|β|² and Σ|d|², where the modes of `trap` are a = α a₀ + β a₀† + d."""
+    modes = trap.coordinates(passage.rf_phases_at(sample)) @ motion @ passage.first.basis(passage.rf_phases)
+    power = np.abs(modes[0, :3]) ** 2
+    return power[:, 3:6].sum(), power[:, 6].sum()

@@ -1,0 +1,166 @@
+"""The words and the tables of a report, as HTML. Every text passes through `text`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from waveforms.dynamics.budget import LOST
+from waveforms.record import Record
+from waveforms.summary_text import quanta_text, summary_rows, time_text
+from waveforms.tolerance_advice import AIM, tolerance_text
+
+# The verdict also goes into notebooks, where a style sheet would reach other cells. So its styles are inline.
+_GREEN, _AMBER, _RED = "#2a9d6f", "#e08214", "#c62828"
+_CELL = "text-align:left;vertical-align:top;padding:1px 14px 1px 0;white-space:pre-wrap"
+_LISTED_SEGMENTS = 20
+
+
+def text(words: object) -> str:
+    """Safe in an element or in a quoted attribute. Control characters and broken ones are spelled out."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], escape(str(words)))
+
+
+def _prose(words: str) -> str:
+    """As `text`, with the keys that a message puts in backticks set as code."""
+    return re.sub(r"`([^`\n]+)`", r"<code>\1</code>", text(words))
+
+
+def paragraph(words: str) -> str:
+    return f"<p>{text(words)}</p>"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    head = "".join(f"<th>{text(name)}</th>" for name in header)
+    body = "".join("<tr>" + "".join(f"<td>{text(cell)}</td>" for cell in row) + "</tr>\n" for row in rows)
+    return f'<table class="data"><tr>{head}</tr>\n{body}</table>'
+
+
+def folded(title: str, content: str) -> str:
+    return f"<details><summary>{text(title)}</summary>{content}</details>"
+
+
+def verdict_title(summary: Mapping[str, Any]) -> str:
+    if summary["status"] != "ok":
+        return f"Refused: {summary['reason'].replace('_', ' ')}"
+    return "Accepted" + ", with warnings" * bool(summary["warnings"])
+
+
+def verdict(summary: Mapping[str, Any], heading: str) -> str:
+    """The verdict under a `heading` element, the warnings, and the figures."""
+    if summary["status"] == "ok":
+        colour, words = _GREEN, _cost(summary)
+    else:
+        colour, words = _RED, summary["message"]
+    title = f'<{heading} style="margin:0 0 4px;color:{colour}">{text(verdict_title(summary))}</{heading}>'
+    notes = [f"Warning: {warning}" for warning in summary["warnings"]]
+    if summary["status"] == "ok" and summary["tolerance_quanta"] > AIM:
+        notes.append(
+            f"Fragile: the tolerances cost more than {AIM:g} quanta, so a real rig is unlikely to reach the "
+            "total error."
+        )
+    rows = "".join(
+        f'<tr style="background:none"><th style="{_CELL};white-space:nowrap">{text(label)}</th>'
+        f'<td style="{_CELL}">{_prose(figures)}</td></tr>'
+        for label, figures in summary_rows(summary)
+    )
+    return (
+        _note(colour, title + _prose(words))
+        + "".join(_note(_AMBER, _prose(note)) for note in notes)
+        + f'<table style="border-collapse:collapse;margin:12px 0;table-layout:auto">{rows}</table>'
+    )
+
+
+def _cost(summary: Mapping[str, Any]) -> str:
+    added = f"Errors as large as its tolerances add {quanta_text(summary['tolerance_quanta'])} quanta."
+    if summary["tolerance_quanta"] >= LOST / 2:
+        added = "An error within its tolerances loses the ion."
+    elif not summary["tolerance_budget"]:
+        added = "All tolerances are zero, so nothing is known of a real rig."
+    return f"The total error is {summary['total_error']:.1e} if the rig is exactly as described. {added}"
+
+
+def _note(colour: str, content: str) -> str:
+    return (
+        f'<div style="border-left:5px solid {colour};background:{colour}14;padding:8px 14px;margin:8px 0;'
+        f'white-space:pre-wrap;overflow-wrap:anywhere">{content}</div>'
+    )
+
+
+def repulsion_table(summary: Mapping[str, Any]) -> str:
+    sources = {"design": summary.get("designed_repulsive_segments", [])}
+    if "total_error" in summary:
+        sources["waveform"] = summary["repulsive_segments"]
+    rows = [
+        (
+            source,
+            time_text(segment["start"]),
+            time_text(segment["end"] - segment["start"]),
+            f"−(2π × {math.sqrt(-segment['depth']) / (2e6 * math.pi):.3g} MHz)²",
+            ", ".join(f"{round(component, 2) + 0.0:g}" for component in segment["direction"]),
+        )
+        for source, segments in sources.items()
+        for segment in segments
+    ]
+    if not rows:
+        return ""
+    listing = table(("Repels in the", "From, in its own time", "For", "Down to", "Along x, y, z"), rows)
+    return folded(f"{len(rows)} repulsive segments", listing) if len(rows) > _LISTED_SEGMENTS else listing
+
+
+def lines_table(record: Record) -> str:
+    rows = [
+        (
+            line.electrode,
+            line.channel,
+            f"{line.gain:g}",
+            f"{line.offset:g} V",
+            time_text(record.rig.delay(line)),
+            time_text(line.filter.lag) if line.filters else "no filter",
+            f"{line.limits[0]:g} to {line.limits[1]:g} V" if any(map(math.isfinite, line.limits)) else "none",
+            f"{line.slew / 1e6:g} V/µs" if math.isfinite(line.slew) else "none",
+        )
+        for line in record.rig.lines
+    ]
+    header = ("Electrode", "Channel", "Gain", "Offset", "Delay", "Filter lag", "Limits", "Slew limit")
+    return folded(f"The {len(rows)} lines", table(header, rows))
+
+
+def budget_advice(summary: Mapping[str, Any]) -> str:
+    """All of the advice, and every entry of the budget."""
+    if not summary.get("tolerance_budget"):
+        return ""
+    advice = "".join(f"<li>{text(sentence)}</li>" for sentence in summary["tolerance_advice"])
+    rows = [
+        (
+            entry["kind"].replace("rf_", "RF "),
+            entry["electrode"] or "",
+            tolerance_text(entry["kind"], entry["tolerance"]),
+            quanta_text(entry["quanta"]),
+            tolerance_text(entry["kind"], entry["needed"]) if entry["needed"] < entry["tolerance"] else "met",
+        )
+        for entry in summary["tolerance_budget"]
+    ]
+    listing = table(("Error", "Electrode", "Tolerance", "Quanta", f"Needed for {AIM:g} quanta"), rows)
+    return (
+        advice and paragraph(f"To bring the sum down to {AIM:g} quanta:") + f"<ul>{advice}</ul>"
+    ) + folded(f"All {len(rows)} entries ({summary['tolerance_method']})", listing)
+
+
+def provenance(record: Record) -> str:
+    experiment, summary = record.experiment, record.summary
+    rows = [
+        ("Made by", f"trapwave {summary['version']}"),
+        ("Experiment", experiment.origin),
+        ("Ion", experiment.ion.name),
+        ("Instruments", ", ".join(f"{unit.name} ({unit.model})" for unit in record.rig.instruments)),
+    ]
+    listed = "".join(f"<tr><th>{text(label)}</th><td>{text(words)}</td></tr>" for label, words in rows)
+    hashes = "".join(
+        f"<tr><th>SHA-256 of {text(name)}</th><td><code>{text(digest)}</code></td></tr>"
+        for name, digest in summary["inputs"].items()
+    )
+    return f'<table class="data">{listed}{hashes}</table>'

@@ -1,0 +1,163 @@
+"""What the report's plots have in common. Nothing here touches pyplot or Matplotlib's settings."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.text import Annotation
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from calibrations.calibration import Array
+from waveforms.report.traces import Curve, Traces
+from waveforms.summary_text import time_text
+
+BLUE, ORANGE, GREEN, RED, GREY, INK = "#1f6fb4", "#e08214", "#2a9d6f", "#c62828", "#8a9099", "#22262b"
+PALE, PALE_RED = "#e6e9ed", "#f6cfcf"
+WIDTH = 10.0
+"""Of every figure, in inches. Margins are in inches too, since a layout engine would double the drawing."""
+
+COLUMN = 0.6
+"""The width of the column of figures beside a panel."""
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""For text that holds a user's name."""
+
+MICRO = 1e6
+_LONGEST_NAME = 22
+
+
+class ShownFigure(Figure):
+    """A figure that a notebook displays even if pyplot was never imported."""
+
+    def png(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=self.dpi, pil_kwargs={"compress_level": 3})
+        return picture.getvalue()
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return self.png(), {"width": round(90 * self.get_figwidth())}
+
+
+def new_figure(height: float) -> ShownFigure:
+    return ShownFigure(figsize=(WIDTH, height), dpi=140, facecolor="white", layout="none")
+
+
+def add_panel(
+    figure: Figure, left: float = 0.8, right: float = 0.2, bottom: float = 0.52, top: float = 0.32
+) -> Axes:
+    """Axes with these margins to the edges of the figure."""
+    width, height = figure.get_size_inches()
+    panel = figure.add_axes(
+        (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
+    )
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.spines[["left", "bottom"]].set_color(GREY)
+    panel.tick_params(color=GREY, labelsize=9)
+    panel.set_axisbelow(True)
+    return panel
+
+
+def legend_above(panel: Axes, *entries: Any) -> None:
+    panel.legend(
+        *entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=9, borderpad=0
+    )
+
+
+def time_axis(panel: Axes, traces: Traces) -> None:
+    """In µs, with long rests squeezed, triggers marked and repulsive segments shaded."""
+    timeline, across = traces.timeline, panel.get_xaxis_transform()
+    if len(timeline.rests):
+        _squeeze_rests(panel, traces)
+    panel.set_xlim(0, MICRO * timeline.end)
+    panel.set_xlabel("time [µs]" if traces.record.parts else "time of the design [µs]")
+    panel.grid(color=PALE, linewidth=0.6)
+    if len(traces.triggers):
+        panel.vlines(MICRO * traces.triggers, 0, 1, INK, ":", transform=across, lw=1, label="next trigger")
+    if len(traces.repulsive):
+        # The edge keeps a segment visible however short it is.
+        spans = [(start, end - start) for start, end in MICRO * traces.repulsive]
+        panel.broken_barh(spans, (0, 1), transform=across, color=PALE_RED, zorder=0, label="repulsive")
+
+
+def _squeeze_rests(panel: Axes, traces: Traces) -> None:
+    timeline = traces.timeline
+    panel.set_xscale(
+        "function", functions=(lambda t: timeline.position(t / MICRO), lambda x: MICRO * timeline.time_at(x))
+    )
+    ticks: list[float] = []
+    for stretch in timeline.stretches:
+        (start, end), (share,) = MICRO * stretch, np.diff(timeline.position(stretch))
+        if share > 0.05:
+            nice = MaxNLocator(max(1, int(7 * share)), steps=[1, 2, 5, 10]).tick_values(start, end)
+            ticks += [tick for tick in nice if start <= tick <= end]
+    panel.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
+    for rest in timeline.rests:
+        panel.axvspan(*MICRO * rest, color=PALE, linewidth=0, zorder=0.6)
+        place = {"transform": panel.get_xaxis_transform(), "rotation": 90, "ha": "center", "va": "center"}
+        panel.text(MICRO * rest.mean(), 0.5, f"{time_text(np.ptp(rest))} at rest", size=8, **place)
+
+
+def draw_curve(panel: Axes, traces: Traces, curve: Curve, **style: Any) -> None:
+    time, values = traces.timeline.envelope(*curve)
+    panel.plot(MICRO * time, values, **style)
+
+
+def decades(axis: Axis, values: Iterable[float], floor: float) -> tuple[float, float]:
+    """Tick a logarithmic axis, and give the whole decades that cover the `values` above `floor`."""
+    powers = [math.log10(max(value, floor)) for value in values if math.isfinite(value)]
+    low, high = math.floor(min(powers) - 0.2), math.ceil(max(powers) + 0.1)
+    stride = math.ceil((high - low) / 8)
+    ticks = [power for power in range(low, high + 1) if power % stride == 0]
+    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    axis.set_ticks([10.0**power for power in ticks], ["10" + str(power).translate(raised) for power in ticks])
+    axis.set_minor_locator(NullLocator())
+    return 10.0**low, 10.0**high
+
+
+def line_colours(count: int) -> Array:
+    """RGBA (count, 4). Many lines go through the spectrum in their order."""
+    if count <= 10:
+        return colormaps["tab10"](np.arange(count))
+    return colormaps["turbo"](np.linspace(0.03, 0.97, count)) * [0.88, 0.88, 0.88, 1]
+
+
+def name_label(name: str) -> str:
+    """A user's name, short enough for a margin. What the font lacks is written as its code point."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    shown = [c if c.isprintable() and font.get_char_index(ord(c)) else f"‹{ord(c):X}›" for c in name]
+    if sum(map(len, shown)) <= _LONGEST_NAME:
+        return "".join(shown)
+    head, tail = (np.cumsum([len(c) for c in own]) <= _LONGEST_NAME // 2 for own in (shown, shown[::-1]))
+    return "".join([*shown[: head.sum()], "…", *shown[len(shown) - tail.sum() :]])
+
+
+def label_rows(panel: Axes, labels: list[str]) -> None:
+    """One row for each label, from the top down."""
+    panel.set_yticks(range(len(labels)), labels, **LITERAL)
+    panel.set_ylim(len(labels) - 0.4, -0.6)
+    panel.tick_params(axis="y", length=0)
+    panel.spines["left"].set_visible(False)
+    panel.grid(axis="x", color=PALE, linewidth=0.6)
+
+
+def right_column(panel: Axes, title: str, texts: Iterable[str]) -> list[Annotation]:
+    """A text to the right of each row, under a title."""
+    place: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "size": 9}
+    panel.annotate(title, (1, 1), (72 * COLUMN, 5), "axes fraction", **place)
+    return [
+        panel.annotate(text, (1, row), (72 * COLUMN, 0), ("axes fraction", "data"), va="center", **place)
+        for row, text in enumerate(texts)
+    ]
+
+
+def room_for(labels: Iterable[str]) -> float:
+    """The margin that the longest of the labels needs."""
+    return 0.25 + max(sum(0.125 if c.isupper() or c in "mw@%" else 0.075 for c in own) for own in labels)

@@ -1,0 +1,195 @@
+"""What the plots show of a record, all on one time axis: the waveform's, or the design's if there is none."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrations.calibration import Array
+from calibrations.errors import UnreachableError, UnstableTrapError
+from calibrations.secular import secular_curvature
+from hardware.response import electrode_voltages
+from hardware.rig import Rig
+from waveforms.dynamics.chain import STIFFNESS, held_window
+from waveforms.dynamics.excitation import Excitation, excitation
+from waveforms.record import Record
+from waveforms.report.timeline import Timeline
+from waveforms.synthesis.apparatus import Apparatus
+
+_SETTLED = 2e-3
+_LEAST_POINTS = 1000
+_EXCITATION_POINTS = 120
+
+
+class Curve(NamedTuple):
+    """`values` (n, ...) at `time` (n,), in s."""
+
+    time: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """Each is computed when first used, and is None if the build was refused before it could exist.
+
+    A curvature is in rad²/s², along the two axes of the plane and then the third.
+    """
+
+    record: Record
+
+    @cached_property
+    def apparatus(self) -> Apparatus:
+        return Apparatus.of(self.record.experiment)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        record = self.record
+        if not record.parts:
+            return Timeline.of(record.design_time, record.design_curvature, record.design_time[-1])
+        period, count = self.apparatus.period, len(self._volts)
+        settling = math.ceil(min(self.apparatus.chain.settling_time(_SETTLED) / period, 3 * count)) + 1
+        end = period * (count + self._tail(settling) + 2)
+        return Timeline.of(record.time, self._volts, end, period * settling)
+
+    @property
+    def triggers(self) -> Array:
+        """When each part after the first starts, if they follow one another at once."""
+        return self.apparatus.period * np.cumsum([len(part) for part in self.record.parts[:-1]], dtype=float)
+
+    @cached_property
+    def channels(self) -> Curve | None:
+        """The channel voltages as they are played, or else as the design would need them."""
+        if not self.record.parts:
+            return None if self._needed is None else self._shown(self.record.design_time, self._needed)
+        time, volts = self._shown(self.record.time, self._volts)
+        return Curve(np.append(time, self.timeline.end), np.concatenate([volts, volts[-1:]]))
+
+    @cached_property
+    def electrodes(self) -> Curve | None:
+        """What arrives behind the filters, between the samples too where those are few."""
+        rig = self._rig
+        if not self.record.parts:
+            return self.channels and Curve(self.channels.time, rig.line_inputs(self.channels.values))
+        count = math.ceil(self.timeline.end * rig.sample_rate)
+        finer = math.ceil(_LEAST_POINTS / count)
+        rig = replace(rig, sample_rate=finer * rig.sample_rate)
+        arriving = electrode_voltages(rig, held_window(self._volts, 0, count).repeat(finer, axis=0))
+        return self._shown(np.arange(len(arriving)) / rig.sample_rate, arriving)
+
+    @cached_property
+    def made(self) -> Curve | None:
+        """The secular curvature (n, 3, 3) that the electrodes make."""
+        if not self.record.parts or self.electrodes is None:
+            return None
+        chain, (time, arriving) = self.apparatus.chain, self.electrodes
+        stray = chain.ion.charge_to_mass * chain.calibration.stray_curvature
+        static = stray + (arriving @ chain.couplings)[:, STIFFNESS]
+        return Curve(time, self._plane_first(secular_curvature(static, *chain.rf)))
+
+    @cached_property
+    def designed(self) -> Curve | None:
+        """The curvature (n, 3, 3) that is asked for. It is (n, 2, 2) if no voltages make it."""
+        if not len(self.record.design_time):
+            return None
+        time, in_plane = self.on_axis(self.record.design_time), self.record.design_curvature
+        if self._needed is None:
+            return self._shown(time, in_plane)
+        time, volts = self._shown(time, self._needed)
+        return Curve(time, self._plane_first(self.apparatus.voltage_map.curvature(volts)))
+
+    @cached_property
+    def repulsive(self) -> Array:
+        """The start and the end (n, 2) of each stretch in which the trap that is shown repels."""
+        summary, trap = self.record.summary, self.made or self.designed
+        if "repulsive_segments" in summary and ("total_error" in summary or not self.record.parts):
+            return np.reshape([(s["start"], s["end"]) for s in summary["repulsive_segments"]], (-1, 2))
+        if trap is None:
+            return np.empty((0, 2))
+        repels = np.concatenate([[False], np.linalg.eigvalsh(trap.values)[:, 0] < 0, [False]])
+        return trap.time[np.flatnonzero(np.diff(repels)).reshape(-1, 2) - [0, 1]]
+
+    @cached_property
+    def excitation(self) -> Excitation | None:
+        if not self.record.parts:
+            return None
+        times = self.timeline.time_at(np.linspace(0, 1, _EXCITATION_POINTS))
+        try:
+            return excitation(self.apparatus.chain, self._volts, times)
+        except UnstableTrapError:
+            return None
+
+    def on_axis(self, design_time: Array) -> Array:
+        """Times of the design, moved to where the waveform has them."""
+        if self.made is None:
+            return design_time
+        return design_time + self._lags[np.searchsorted(self.step_edges[1:-1], design_time)]
+
+    @cached_property
+    def step_edges(self) -> Array:
+        """In the design's time, when each step starts and then when the last one ends."""
+        return np.cumsum([0.0, *(step["duration"] for step in self.record.summary["steps"])])
+
+    @cached_property
+    def _lags(self) -> Array:
+        """How much later each step comes in the waveform. Only for the first move is that recorded."""
+        lag, lags, moved = self.record.summary.get("lead_time", 0.0), [], False
+        for index, step in enumerate(self.record.summary["steps"]):
+            if step["kind"] != "hold":
+                lag, moved = self._fitted_lag(index, lag) if moved else lag, True
+            lags.append(lag)
+        return np.array(lags)
+
+    def _fitted_lag(self, step: int, least: float) -> float:
+        """Where the electrodes first make what the step asks for. A later step may ask for the same."""
+        assert self.made is not None
+        record, period = self.record, self.apparatus.period
+        slack = len(self._volts) * period - record.design_time[-1] - least
+        lags = least + np.linspace(0, max(slack, 0), min(max(round(slack / period), 0), 4000) + 1)
+        times = np.linspace(*self.step_edges[step : step + 2], 48)
+        misfit = np.zeros(len(lags))
+        for row, column in ((0, 0), (0, 1), (1, 1)):
+            wanted = np.interp(times, record.design_time, record.design_curvature[:, row, column])
+            made = np.interp(lags[:, None] + times, self.made.time, self.made.values[:, row, column])
+            misfit += ((made - wanted) ** 2).sum(axis=1)
+        near_best = misfit <= 2 * misfit.min() + 0.02 * np.median(misfit)
+        return float(lags[np.argmax(near_best & np.append(np.diff(misfit) >= 0, True))])
+
+    @cached_property
+    def _volts(self) -> Array:
+        return self.record.volts
+
+    @cached_property
+    def _needed(self) -> Array | None:
+        if not len(self.record.design_time):
+            return None
+        try:
+            return self.apparatus.voltage_map.unbounded(self.record.design_curvature)
+        except UnreachableError:
+            return None
+
+    def _tail(self, longest: int) -> int:
+        """For how many samples after the last the electrodes still visibly move."""
+        rig, count = self._rig, len(self._volts)
+        arriving = electrode_voltages(rig, held_window(self._volts, count - 3 * longest, count + longest))
+        swing = (np.abs(rig.gains) @ np.ptp(self._volts, axis=0)).max()
+        left = np.abs(arriving[-longest:] - rig.line_inputs(self._volts[-1])).max(axis=1)
+        return int(np.flatnonzero(left > _SETTLED * swing).max(initial=0))
+
+    @cached_property
+    def _rig(self) -> Rig:
+        """As for the ion, time starts with the earliest line."""
+        rig = self.record.rig
+        earliest = min(0.0, *map(rig.delay, rig.lines))
+        return replace(rig, lines=tuple(replace(line, delay=line.delay - earliest) for line in rig.lines))
+
+    def _shown(self, time: Array, values: Array) -> Curve:
+        kept = self.timeline.shown(time) if len(self.timeline.rests) else slice(None)
+        return Curve(time[kept], values[kept])
+
+    def _plane_first(self, curvature: Array) -> Array:
+        order = [*self.record.experiment.plane, self.apparatus.voltage_map.third]
+        return curvature[:, order][:, :, order]
