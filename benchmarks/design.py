@@ -1,37 +1,20 @@
-"""The least λ for ratio 5 and duration 5, beside `solve_ivp` with Brent's method.
-
-Run it with `python -m benchmarks.design`.
-"""
+"""The least λ for ratio 5 and duration 5, beside `solve_ivp` with Brent's method."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
+from benchmarks.row import Row, faster
 from waveforms.design import perfect_lambdas
 
 RATIO, DURATION = 5.0, 5.0
 BRACKET = (18.0, 20.0)
 ACCURACY = 1e-9
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """CPU seconds for each side, and the error of each λ."""
-
-    seconds: float
-    baseline_seconds: float
-    error: float
-    baseline_error: float
-
-    @property
-    def speedup(self) -> float:
-        return self.baseline_seconds / self.seconds
 
 
 def paper_curvature(scaling: np.ndarray, rate: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
@@ -85,21 +68,16 @@ def _best_time(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def least_lambda() -> Comparison:
+def rows() -> list[Row]:
     """Our whole search, beside a baseline that gets the bracket and the loosest tolerance that will do."""
     exact = _baseline(3e-14)
     error = abs(perfect_lambdas(RATIO, DURATION)[0] - exact)
     if error > ACCURACY:
         raise AssertionError(f"the search misses λ by {error:.1e}")
     tolerance = 1e-7
-    while (baseline_error := abs(_baseline(tolerance) - exact)) > ACCURACY:
+    while abs(_baseline(tolerance) - exact) > ACCURACY:
         tolerance /= 10**0.5
     seconds = _best_time(lambda: perfect_lambdas(RATIO, DURATION), 50)
-    return Comparison(seconds, _best_time(lambda: _baseline(tolerance), 1), error, baseline_error)
-
-
-if __name__ == "__main__":
-    result = least_lambda()
-    print(f"trapwave   {result.seconds * 1e3:8.2f} ms, λ off by {result.error:.0e}")
-    print(f"solve_ivp  {result.baseline_seconds * 1e3:8.2f} ms, λ off by {result.baseline_error:.0e}")
-    print(f"{result.speedup:.0f} times faster; the target is 100")
+    baseline = _best_time(lambda: _baseline(tolerance), 1)
+    work = f"Least λ for ratio 5 and duration 5, to {ACCURACY:g}"
+    return [faster(work, seconds, "`solve_ivp` with Brent, given the bracket", baseline, 100)]

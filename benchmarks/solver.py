@@ -1,7 +1,7 @@
 """Voltages for 3000 samples on 12 electrodes, beside pytrans 2.1.
 
 pytrans is under the AGPL and needs NumPy 1, so it gets an environment of its own in the user's cache folder,
-and is only ever run there as another process. Run this with `python -m benchmarks.solver`.
+and is only ever run there as another process.
 """
 
 from __future__ import annotations
@@ -12,11 +12,11 @@ import sys
 import tempfile
 import time
 import timeit
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.row import Row, faster
 from calibrations import Calibration, VoltageMap, Wiring
 from calibrations.calibration import Array
 from calibrations.geometry import SurfaceTrap
@@ -32,24 +32,14 @@ class PeerUnavailableError(Exception):
     """pytrans cannot be installed here."""
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """CPU seconds for each, and the largest difference of their voltages as a share of the peak."""
-
-    name: str
-    ours: float
-    peer: float
-    difference: float
-    target: float
-
-    @property
-    def ratio(self) -> float:
-        return self.peer / self.ours
-
-
-def compare_with_pytrans() -> list[Comparison]:
+def rows() -> list[Row]:
     """Without limits, and with a range that binds. Our time includes building the map."""
-    python, trap, ion = _peer_python(), _trap(), parse_ion("40Ca+")
+    try:
+        python = _peer_python()
+    except PeerUnavailableError as error:
+        print(f"Skipped: {error}", file=sys.stderr)
+        return []
+    trap, ion = _trap(), parse_ion("40Ca+")
     target = _turning_curvature()
 
     def solve(limit: float) -> Array:
@@ -65,8 +55,8 @@ def compare_with_pytrans() -> list[Comparison]:
         agreeing = np.flatnonzero(differences < _SAME_VOLTAGES)
         if not len(agreeing):
             raise AssertionError(f"{name}: the voltages differ from pytrans's by {differences} of the peak.")
-        best = agreeing[seconds[agreeing].argmin()]
-        comparisons.append(Comparison(name, min(runs) / 20, seconds[best], differences[best], goal))
+        work = f"Voltages for {_SAMPLES} samples on 12 electrodes, {name}"
+        comparisons.append(faster(work, min(runs) / 20, "pytrans 2.1", seconds[agreeing].min(), goal))
     return comparisons
 
 
@@ -120,14 +110,3 @@ def _peer_python() -> Path:
             raise PeerUnavailableError(f"pytrans could not be installed in {folder}: {error}") from None
         (folder / "ready").touch()
     return python
-
-
-if __name__ == "__main__":
-    try:
-        for row in compare_with_pytrans():
-            print(
-                f"{row.name}: {row.ours * 1e3:.2f} ms beside {row.peer:.2f} s, {row.ratio:.0f} times faster "
-                f"(target {row.target:g}). The voltages differ by {row.difference:.0e} of the peak."
-            )
-    except PeerUnavailableError as error:
-        print(f"Skipped: {error}")

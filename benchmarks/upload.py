@@ -1,4 +1,4 @@
-"""The cost of talking to an instrument, beside plain PyVISA: `python benchmarks/upload.py`.
+"""The cost of talking to an instrument, beside plain PyVISA.
 
 The peer is a minimal server on 127.0.0.1 in another process, so the times are the computer's share alone.
 """
@@ -11,11 +11,14 @@ import statistics
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pyvisa
 
 import hardware
+from benchmarks.row import Row, duration
 from hardware.drivers import get_model
 from hardware.simulator import Fault, serve
 
@@ -38,17 +41,17 @@ def listen(listener: socket.socket) -> None:
 
 
 def side_by_side(*works: Callable[[], object]) -> list[float]:
-    """Median times in ms. The works take turns, so that a busy computer slows all alike."""
+    """Median times in s. The works take turns, so that a busy computer slows all alike."""
     times: list[list[float]] = [[] for _ in works]
     for _ in range(ROUNDS):
         for work, taken in zip(works, times, strict=True):
             began = time.perf_counter()
             work()
-            taken.append(1e3 * (time.perf_counter() - began))
+            taken.append(time.perf_counter() - began)
     return [statistics.median(taken) for taken in times]
 
 
-def transfers(address: str) -> None:
+def transfers(address: str) -> list[Row]:
     manager = pyvisa.ResourceManager("@py")
     ours, plain, tuned = (
         manager.open_resource(address, read_termination="\n", write_termination="\n") for _ in range(3)
@@ -56,20 +59,38 @@ def transfers(address: str) -> None:
     link = hardware.Link("awg", ours, timeout=5.0)
     manager.visalib.sessions[tuned.session].interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     samples = np.random.default_rng(0).integers(-32767, 32767, 1_000_000, dtype="<i2")
-    print(f"{'ms':28}{'trapwave':>10}{'PyVISA':>10}{'+NODELAY':>10}{'ratio to the faster':>21}")
-    for name, own, theirs in (
-        ("Write, then query", lambda: link.write("VOLT 1"), lambda peer: peer.write("VOLT 1")),
-        (
-            "1e6-point block, then query",
-            lambda: link.write_block("DATA ", samples),
-            lambda peer: peer.write_binary_values("DATA ", samples, datatype="h"),
-        ),
-    ):
-        times = side_by_side(
-            lambda own=own: (own(), link.query("SYST:ERR?")),
-            *(lambda p=peer, write=theirs: (write(p), p.query("SYST:ERR?")) for peer in (plain, tuned)),
+
+    def timed(own: Callable[[], object], theirs: Callable[[Any], object]) -> list[float]:
+        return side_by_side(
+            lambda: (own(), link.query("SYST:ERR?")),
+            *(lambda peer=peer: (theirs(peer), peer.query("SYST:ERR?")) for peer in (plain, tuned)),
         )
-        print(f"{name:28}{''.join(f'{t:10.2f}' for t in times)}{times[0] / min(times[1:]):21.2f}")
+
+    short, stalled, _ = timed(lambda: link.write("VOLT 1"), lambda peer: peer.write("VOLT 1"))
+    block, *peers = timed(
+        lambda: link.write_block("DATA ", samples),
+        lambda peer: peer.write_binary_values("DATA ", samples, datatype="h"),
+    )
+    beside = f"`write_binary_values`, the faster of with and without `TCP_NODELAY`: {duration(min(peers))}"
+    ratio, stalls = block / min(peers), short > 0.01
+    return [
+        Row(
+            "A write, then a query",
+            duration(short),
+            f"PyVISA: {duration(stalled)}",
+            "a stall" if stalls else "no stall",
+            "no stall",
+            not stalls,
+        ),
+        Row(
+            "A block of 1e6 points",
+            duration(block),
+            beside,
+            f"{ratio:.2f} times as long",
+            "at most 1.2",
+            ratio <= 1.2,
+        ),
+    ]
 
 
 def program(model: str, channels: int, address: str | None = None) -> tuple[hardware.Rig, hardware.Playlist]:
@@ -80,20 +101,7 @@ def program(model: str, channels: int, address: str | None = None) -> tuple[hard
     return rig, hardware.Playlist(rig.sample_rate, rig.channels, (levels,) * channels, (codes,))
 
 
-def dry_runs() -> None:
-    for model, channels in (("tektronix-awg5208", 5), ("keysight-33522b", 2), ("qdac-ii", 5)):
-        rig, playlist = program(model, channels)
-        times = []
-        for _ in range(7):
-            began = time.process_time()
-            hardware.dry_run(rig, playlist)
-            times.append(1e3 * (time.process_time() - began))
-        print(
-            f"Dry run of 200 samples, {channels} channels, {model}: {statistics.median(times):.0f} ms of CPU"
-        )
-
-
-def mute_instrument() -> None:
+def mute_instrument() -> Row:
     """The worst case: it falls silent in a slow command, and stays so on a new connection."""
     with serve("tektronix-awg5208") as simulator:
         rig, playlist = program("tektronix-awg5208", 1, simulator.address)
@@ -102,23 +110,18 @@ def mute_instrument() -> None:
             simulator.inject(Fault("mute", "AWGC:RUN"))
             began = time.perf_counter()
             threading.Timer(1.0, simulator.inject, [Fault("mute", lasting=True)]).start()
-            try:
+            with suppress(hardware.InstrumentError):
                 session.arm()
-            except hardware.InstrumentError:
-                print(f"A mute instrument is reported after {time.perf_counter() - began:.1f} s")
+                raise AssertionError("a mute instrument went unnoticed")
+    seconds = time.perf_counter() - began
+    return Row("Reporting a mute instrument, at worst", duration(seconds), "", "", "15 s", seconds < 15)
 
 
-def main() -> None:
+def rows() -> list[Row]:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         server = multiprocessing.Process(target=listen, args=(listener,), daemon=True)
         server.start()
         try:
-            transfers(f"TCPIP0::127.0.0.1::{listener.getsockname()[1]}::SOCKET")
+            return [*transfers(f"TCPIP0::127.0.0.1::{listener.getsockname()[1]}::SOCKET"), mute_instrument()]
         finally:
             server.terminate()
-    dry_runs()
-    mute_instrument()
-
-
-if __name__ == "__main__":
-    main()

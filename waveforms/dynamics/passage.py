@@ -27,7 +27,9 @@ _FADE_PERIODS = 20
 class Passage:
     """Channel `samples` (samples, channels) played to the ion, at several RF phases at once.
 
-    It works through blocks of samples and keeps the map to the start of each, so memory stays small.
+    It works through blocks of samples and keeps the map to the start of each, so memory stays small. The
+    blocks that it shares with an `earlier` passage, through the same chain at the same phases, are taken
+    over.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class Passage:
         traps: tuple[WantedTrap, WantedTrap],
         rf_phases: Array = RF_PHASES,
         progress: Progress = silent,
+        earlier: Passage | None = None,
     ) -> None:
         self.chain, self.samples, self.rf_phases, self._asked = chain, samples, rf_phases, traps[0]
         self.first = self._trap_at(0, traps[0], "at the start")
@@ -49,10 +52,12 @@ class Passage:
         self._block = max(_BLOCK_STEPS // chain.grid.substeps, min(chain.memory, self.length), 1)
         self._kept: dict[int, tuple[Array, Array]] = {}
         self._entries = [np.broadcast_to(np.eye(7), (len(rf_phases), 7, 7))]
-        self.excursion = 0.0
-        """How far the centre of the ion's state gets from the RF null, in m."""
+        self._excursions: list[float] = []
+        if earlier is not None:
+            shared = int((samples != earlier.samples).any(axis=1).argmax()) // self._block
+            self._entries, self._excursions = earlier._entries[: shared + 1], earlier._excursions[:shared]
         with np.errstate(over="ignore", invalid="ignore"):
-            for start in range(0, self.length, self._block):
+            for start in range(len(self._excursions) * self._block, self.length, self._block):
                 self._entries.append(self._cross(start))
                 progress("Following the ion", min(1, (start + self._block) / self.length))
         if not np.abs(self.map).max() < 1e60:
@@ -62,6 +67,11 @@ class Passage:
     def map(self) -> Array:
         """The whole passage (phases, 7, 7), acting on (position, velocity, 1)."""
         return self._entries[-1]
+
+    @property
+    def excursion(self) -> float:
+        """How far the centre of the ion's state gets from the RF null, in m."""
+        return max(self._excursions)
 
     def rf_phases_at(self, sample: float) -> Array:
         return self.rf_phases + self.chain.rf[1] * self.chain.grid.period * sample
@@ -116,13 +126,13 @@ class Passage:
                 held = (
                     trap.basis(self.rf_phases_at(stop)) @ turning @ trap.coordinates(self.rf_phases_at(start))
                 )
-                self.excursion = max(self.excursion, float(np.linalg.norm(trap.centre)))
+                self._excursions.append(float(np.linalg.norm(trap.centre)))
                 return held.real @ self._entries[-1]
         if len(self._kept) == _KEPT_BLOCKS:
             del self._kept[next(iter(self._kept))]
         running, _ = self._kept[start] = self._integrate(start, slice(None))
         centres = np.einsum("pnij,pj->pni", running[:, :, :3], self.first.basis(self.rf_phases)[:, :, 6].real)
-        self.excursion = max(self.excursion, float(np.sqrt((centres**2).sum(axis=-1).max())))
+        self._excursions.append(float(np.sqrt((centres**2).sum(axis=-1).max())))
         return running[:, -1].copy()
 
     def _at_phase(self, start: int, phase: int) -> tuple[Array, Array]:

@@ -89,9 +89,12 @@ class Outcome:
         target: Target,
         rf_phases: Array = RF_PHASES,
         progress: Progress = silent,
+        earlier: Passage | None = None,
     ) -> None:
         self.target = target
-        self.passage = passage = Passage(chain, samples, (target.start, target.end), rf_phases, progress)
+        self.passage = passage = Passage(
+            chain, samples, (target.start, target.end), rf_phases, progress, earlier
+        )
         # The final modes are wound back to the end of the last sample, so that their phases mean something.
         self.rewind = passage.last.free_evolution((len(samples) - passage.length) * chain.grid.period)
         leaving = self.rewind @ passage.last.coordinates(passage.rf_phases_at(passage.length))

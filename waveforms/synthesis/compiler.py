@@ -24,13 +24,15 @@ from waveforms.synthesis.moves import Move, with_ends
 from waveforms.synthesis.refinement import Problem, Trial, descend, refine
 from waveforms.synthesis.robust import harden
 from waveforms.synthesis.room import Room
-from waveforms.synthesis.rounding import cancel_rounding, shaped_codes
+from waveforms.synthesis.rounding import cancel_rounding, error_feedback, shaped_codes
 
 _GOAL = 1e-9
 _GOOD_ENOUGH = 1e-6
 # The share of the swing that an electrode may still lack when the samples end.
 _ARRIVED = 0.1
 _CODES_KEPT_CLEAR = 6
+# The last traces of a long head's rounding would take large voltages to cancel, and are better left.
+_HEAD_DAMPING = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,14 +156,8 @@ class Compiler:
             target = replace(problem.target, displacements=tuple(aim))
             trial = descend(replace(problem, target=target).at(trial.samples), _GOAL)
         self.progress("Choosing codes", index / len(self.moves))
-        codes, left = cancel_rounding(
-            shaped_codes(dac.exact_codes(trial.samples), frame.room, self._turns(move)),
-            frame.room,
-            trial.jacobian * dac.steps,
-            lambda codes: trial.problem.at(dac.volts(codes)).residuals,
-            max(3 * _GOAL, 2 * trial.error),
-        )
-        return codes, trial.error, float(left @ left)
+        codes, error = _rounded(trial, frame, self._frequencies_on_the_way(move))
+        return codes, trial.error, error
 
     def _aim(self, index: int, trial: Trial) -> ComplexArray:
         """Displacements were measured after a part, so its last move cancels them."""
@@ -178,9 +174,29 @@ class Compiler:
         ends = ((move.wanted[0], target.start), (move.wanted[-1], target.end))
         return np.array([made_trap(self.apparatus, volts, trap).frequencies for volts, trap in ends])
 
-    def _turns(self, move: Move) -> Array:
+    def _frequencies_on_the_way(self, move: Move) -> Array:
         curvature = self.apparatus.voltage_map.curvature(move.wanted[:: len(move.wanted) // 64 + 1])
-        return np.sqrt(np.abs(np.linalg.eigvalsh(curvature))) * self.apparatus.period
+        return np.sqrt(np.abs(np.linalg.eigvalsh(curvature)))
+
+
+def _rounded(trial: Trial, frame: Frame, frequencies: Array) -> tuple[Array, float]:
+    """The codes, and their error."""
+    dac = frame.dac
+    feedback = error_feedback(frequencies, frame.apparatus.chain.rf[1], frame.apparatus.period)
+    codes = shaped_codes(dac.exact_codes(trial.samples), frame.room, feedback)
+    if fixed := trial.problem.window(trial.samples).start - 1:
+        # What a long head gathers is too much for a few codes, so the rest is refined once more to cancel it.
+        samples = np.concatenate([dac.volts(codes[: fixed + 1]), trial.samples[fixed + 1 :]])
+        trial = descend(trial.moved_to(samples), _GOAL, damping=_HEAD_DAMPING)
+        codes[fixed:] = shaped_codes(dac.exact_codes(trial.samples[fixed:]), frame.room, feedback)
+    codes, left = cancel_rounding(
+        codes,
+        frame.room,
+        trial.jacobian * dac.steps,
+        lambda own: trial.moved_to(dac.volts(own)).residuals,
+        max(3 * _GOAL, 2 * trial.error),
+    )
+    return codes, float(left @ left)
 
 
 def _nearest_codes(frame: Frame, index: int, volts: Array) -> Array:

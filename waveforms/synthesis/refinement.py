@@ -28,7 +28,7 @@ _MAX_UNKNOWNS = 120_000
 _MAX_ITERATIONS = 40
 _PATIENCE = 8
 # A change of unit cost is not worth making for less than this much error.
-_LEAST_DAMPING = 1e-7
+_LEAST_DAMPING = 1e-3
 _LONGEST_STEP = 0.1
 # The weakest curvature to aim for, as a share of that of the slowest mode.
 _FLOOR = 0.04
@@ -116,12 +116,20 @@ class Trial:
         own = sample_jacobian(self.outcome, self.problem.window(self.samples))
         return own if self.problem.anchor is None else np.concatenate([own, self.problem.anchor.rows])
 
+    def moved_to(self, samples: Array) -> Trial:
+        problem, earlier = self.problem, self.outcome.passage
+        return Trial(
+            problem,
+            samples,
+            Outcome(earlier.chain, samples, problem.target, problem.rf_phases, earlier=earlier),
+        )
+
     def changed(self, change: Array) -> Trial | None:
         """With `change` added to the last samples, unless that loses the ion."""
         samples = self.samples.copy()
         samples[-len(change) :] += change
         try:
-            return self.problem.at(samples)
+            return self.moved_to(samples)
         except UnstableTrapError:
             return None
 
@@ -134,14 +142,14 @@ def refine(problem: Problem, samples: Array, goal: float, progress: Progress) ->
     return descend(final, goal, progress) if rough.error < 1e-2 else final
 
 
-def descend(trial: Trial, goal: float, progress: Progress = silent) -> Trial:
+def descend(trial: Trial, goal: float, progress: Progress = silent, damping: float = _LEAST_DAMPING) -> Trial:
     """Step until the error is below `goal`, or stops falling."""
     best, first_error, share, stalled = trial, trial.error, 1.0, 0
     for _ in range(_MAX_ITERATIONS):
         if best.error <= goal or stalled == _PATIENCE:
             break
         progress("Refining", math.log(first_error / best.error) / math.log(first_error / goal))
-        following, share = _following(trial, min(1.0, 2.5 * share))
+        following, share = _following(trial, min(1.0, 2.5 * share), damping)
         if following is None:
             break
         trial = following
@@ -182,13 +190,13 @@ class Step:
         return self._metric.change(self.solver.step(residuals))
 
 
-def _following(trial: Trial, share: float) -> tuple[Trial | None, float]:
+def _following(trial: Trial, share: float, damping: float) -> tuple[Trial | None, float]:
     """The next trial, and the share of the whole step that led to it.
 
     Progress is measured by the length of the step that remains, not by the error: displacements are so
     sensitive that a good step may well raise them for a while.
     """
-    step = Step(trial, trial.jacobian, trial.residuals, _LEAST_DAMPING, _LONGEST_STEP)
+    step = Step(trial, trial.jacobian, trial.residuals, damping, _LONGEST_STEP)
 
     def remaining(candidate: Trial) -> float:
         return step.solver.length(candidate.residuals) + _LONGEST_STEP * candidate.shortfall

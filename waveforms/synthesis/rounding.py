@@ -15,7 +15,8 @@ from hardware.playlist import Levels
 from waveforms.synthesis.lattice import Sieve, nearest_plane
 from waveforms.synthesis.room import Room
 
-_SHAPING_ORDER = 6
+_SHAPING_ORDER = 12
+_SIDEBAND_WEIGHT = 0.1
 _SHAPING_FLOOR = 1e-3
 _REACH = 0.005
 _SPREAD = 3000
@@ -56,16 +57,22 @@ class Dac:
         return Room(self.volts(codes.low), self.volts(codes.high), codes.stride * self.steps)
 
 
-def shaped_codes(exact: Array, room: Room, turns: Array) -> Array:
-    """Round `exact` (samples, channels), feeding each error forward so that none is left at the ion's
-    frequencies.
+def error_feedback(frequencies: Array, drive: float, period: float) -> Array:
+    """Weights of the last few rounding errors, oldest first, that leave least noise where the ion is
+    sensitive.
 
-    `turns` are the phases by which the modes advance in a sample, at any time. The ends must be whole
-    already.
+    That is at the `frequencies` of its modes at any time, and more weakly at their sidebands of the RF
+    `drive`.
     """
-    correlation = np.cos(np.outer(np.arange(_SHAPING_ORDER + 1), turns.ravel())).mean(axis=1)
+    lags = period * np.arange(_SHAPING_ORDER + 1)
+    secular = np.cos(np.outer(lags, frequencies.ravel())).mean(axis=1)
+    correlation = secular * (1 + _SIDEBAND_WEIGHT * np.cos(drive * lags))
     correlation[0] += _SHAPING_FLOOR
-    feedback = solve_toeplitz(correlation[:-1], correlation[1:])[::-1]
+    return solve_toeplitz(correlation[:-1], correlation[1:])[::-1]
+
+
+def shaped_codes(exact: Array, room: Room, feedback: Array) -> Array:
+    """Round `exact` (samples, channels), whose ends are whole already, feeding each error forward."""
     errors = np.zeros((len(exact) + _SHAPING_ORDER, exact.shape[1]))
     codes = np.rint(exact)
     slewed = np.isfinite(room.stride).any()

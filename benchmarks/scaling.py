@@ -1,0 +1,84 @@
+"""How time and memory grow with the length of a waveform. Each size runs in a process of its own."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+import waveforms
+from benchmarks.rigs import linear_experiment
+from benchmarks.row import Row, duration
+from hardware.playlist import Playlist
+from waveforms.files.experiment_file import load_experiment
+from waveforms.files.exports import write_exports
+from waveforms.progress import silent
+from waveforms.record import Record
+from waveforms.synthesis.apparatus import Apparatus
+
+# Time counts as linear if the cost of a sample grows by no more than this from one size to the next.
+_LINEAR = 1.3
+
+
+def rows() -> list[Row]:
+    builds = [(length, *_isolated(_build, f"{length} us")) for length in (20, 200, 1000)]
+    exports = [(count, *_isolated(_map_and_export, count)) for count in (100_000, 1_000_000)]
+    return [
+        _row("A whole build at 20 µs, 200 µs and 1 ms (50 MS/s, 27 channels)", builds, 1.0),
+        _row("Mapping, checking limits and exporting 1e5 and 1e6 samples on 24 channels", exports, 1.5),
+    ]
+
+
+def _row(work: str, runs: list[tuple[float, float, float]], most_gigabytes: float) -> Row:
+    sizes, seconds, memory = np.array(runs).T
+    growth = seconds[1:] / seconds[:-1] / (sizes[1:] / sizes[:-1])
+    result = (
+        f"time per sample × {', '.join(f'{factor:.2f}' for factor in growth)}; {memory.max() / 1e9:.2f} GB"
+    )
+    met = growth.max() < _LINEAR and memory.max() < 1e9 * most_gigabytes
+    return Row(
+        work, ", ".join(map(duration, seconds)), "itself", result, f"linear; under {most_gigabytes:g} GB", met
+    )
+
+
+def _isolated(work: Callable[[Any], None], size: Any) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(_measured, work, size).result()
+
+
+def _measured(work: Callable[[Any], None], size: Any) -> tuple[float, float]:
+    """Seconds, and the peak resident memory in bytes."""
+    began = time.perf_counter()
+    work(size)
+    seconds = time.perf_counter() - began
+    if peak := getattr(psutil.Process().memory_info(), "peak_wset", 0):
+        return seconds, peak
+    import resource
+
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+
+
+def _build(length: str) -> None:
+    waveforms.build(linear_experiment(length))
+
+
+def _map_and_export(count: int) -> None:
+    experiment = load_experiment(linear_experiment("20 us", electrodes=24))
+    apparatus, rig, unit = Apparatus.of(experiment), experiment.rig, 2 * np.pi * 700e3
+    design, time = waveforms.design_rotation(12 / 7, 20.0), np.arange(count) / rig.sample_rate
+    curvature = unit**2 * design.curvature(np.linspace(0, design.duration, count))
+    volts = apparatus.voltage_map.solve(curvature, time=time)
+    levels = apparatus.levels(volts.min(axis=0), volts.max(axis=0))
+    codes = np.column_stack([own.codes(column) for own, column in zip(levels, volts.T, strict=True)])
+    playlist = Playlist(rig.sample_rate, rig.channels, levels, (codes,))
+    volts = playlist.volts(0)
+    apparatus.wiring.check(volts, time)
+    with tempfile.TemporaryDirectory() as folder:
+        write_exports(Record(experiment, {}, time, curvature, (volts,)), playlist, Path(folder), silent)
