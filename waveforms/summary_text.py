@@ -54,6 +54,12 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
+def second_order_quanta(summary: Mapping[str, Any]) -> float:
+    """What all errors at once add, if that is far more than their sum. Otherwise zero."""
+    together = summary["tolerance_all_at_once"] or 0.0
+    return together if together > _SECOND_ORDER * summary["tolerance_quanta"] else 0.0
+
+
 def quanta_text(quanta: float) -> str:
     """To two digits."""
     if quanta >= LOST / 2:
@@ -87,13 +93,14 @@ def _waveform(summary: Mapping[str, Any]) -> str:
 
 
 def _tolerance_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    quanta, together = summary["tolerance_quanta"], summary["tolerance_all_at_once"]
+    quanta = summary["tolerance_quanta"]
     lines = [f"{quanta_text(quanta)} quanta more, summed over the rig's tolerances"]
     if quanta >= LOST / 2:
         lines = ["an error within the rig's tolerances loses the ion"]
-    if together is not None and together > _SECOND_ORDER * quanta:
+    if together := second_order_quanta(summary):
         lines.append(f"{quanta_text(together)} with all errors at once: second-order terms have taken over")
-    if advice := summary["tolerance_advice"]:
+    # Measuring better is no remedy for a waveform that is refused.
+    if summary["status"] == "ok" and (advice := summary["tolerance_advice"]):
         lines += [f"For {AIM:g} quanta:", *(f"  {sentence}" for sentence in advice[:_ADVICE_LINES])]
         if not summary.get("robust"):
             lines.append("  Or ask for `robust: {extra_time: 3 us}`.")

@@ -19,6 +19,10 @@ _ERRORS = {
     "displacement_quanta": "displacement",
     "total_error": "total error",
 }
+_ON_A_REAL_RIG = {
+    "tolerance_quanta": "with the tolerances",
+    "tolerance_all_at_once": "with all errors at once",
+}
 _KIND_COLOURS = {"cutoff": ORANGE, "gain": BLUE, "offset": GREEN, "delay": "#7b5ea7"}
 
 
@@ -59,12 +63,13 @@ def errors(traces: Traces) -> ShownFigure | None:
         shown += list(before)
         panel.hlines(rows, before, after, color=GREY, linewidth=1)
         panel.plot(before, rows, "o", color=GREY, markerfacecolor="white", ms=8, label="before refinement")
-    panel.plot(after, rows, "o", color=BLUE, label="as played" if experiment.refine else "not refined")
+    panel.plot(after, rows, "o", color=BLUE, label="after refinement" if experiment.refine else "not refined")
     labels = list(_ERRORS.values())
-    if 0 < summary["tolerance_quanta"] < LOST / 2:
-        shown.append(after[-1] + summary["tolerance_quanta"])
-        labels.append("with the tolerances")
-        panel.plot(shown[-1], len(rows), "D", color=ORANGE)
+    for key, label in _ON_A_REAL_RIG.items():
+        if 0 < (summary[key] or 0) < LOST / 2:
+            shown.append(after[-1] + summary[key])
+            panel.plot(shown[-1], len(labels), "D", color=ORANGE)
+            labels.append(label)
     panel.axvline(experiment.error_limit, color=RED, linewidth=1, linestyle="--", label="limit")
     panel.set_xlim(style.decades(panel.xaxis, shown, _FLOOR))
     panel.set_xlabel("quanta")

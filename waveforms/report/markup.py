@@ -10,23 +10,28 @@ from typing import Any
 
 from waveforms.dynamics.budget import LOST
 from waveforms.record import Record
-from waveforms.summary_text import quanta_text, summary_rows, time_text
+from waveforms.summary_text import quanta_text, second_order_quanta, summary_rows, time_text
 from waveforms.tolerance_advice import AIM, tolerance_text
 
 # The verdict also goes into notebooks, where a style sheet would reach other cells. So its styles are inline.
 _GREEN, _AMBER, _RED = "#2a9d6f", "#e08214", "#c62828"
 _CELL = "text-align:left;vertical-align:top;padding:1px 14px 1px 0;white-space:pre-wrap"
 _LISTED_SEGMENTS = 20
+_REASONS = {
+    "repulsive": "the trap would repel the ion",
+    "unreachable": "the electrodes cannot make this trap",
+    "limit": "beyond a voltage or slew limit",
+    "unstable": "the trap would not hold the ion",
+    "unplayable": "the generators cannot play this",
+    "total_error": "the error is too large",
+    "frequency_error": "an end frequency is off",
+    "axis_error": "an end axis is off",
+}
 
 
 def text(words: object) -> str:
     """Safe in an element or in a quoted attribute. Control characters and broken ones are spelled out."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], escape(str(words)))
-
-
-def _prose(words: str) -> str:
-    """As `text`, with the keys that a message puts in backticks set as code."""
-    return re.sub(r"`([^`\n]+)`", r"<code>\1</code>", text(words))
 
 
 def paragraph(words: str) -> str:
@@ -45,7 +50,7 @@ def folded(title: str, content: str) -> str:
 
 def verdict_title(summary: Mapping[str, Any]) -> str:
     if summary["status"] != "ok":
-        return f"Refused: {summary['reason'].replace('_', ' ')}"
+        return "Refused: " + _REASONS.get(summary["reason"], summary["reason"].replace("_", " "))
     return "Accepted" + ", with warnings" * bool(summary["warnings"])
 
 
@@ -57,29 +62,33 @@ def verdict(summary: Mapping[str, Any], heading: str) -> str:
         colour, words = _RED, summary["message"]
     title = f'<{heading} style="margin:0 0 4px;color:{colour}">{text(verdict_title(summary))}</{heading}>'
     notes = [f"Warning: {warning}" for warning in summary["warnings"]]
-    if summary["status"] == "ok" and summary["tolerance_quanta"] > AIM:
+    if summary["status"] == "ok" and max(summary["tolerance_quanta"], second_order_quanta(summary)) > AIM:
         notes.append(
             f"Fragile: the tolerances cost more than {AIM:g} quanta, so a real rig is unlikely to reach the "
             "total error."
         )
     rows = "".join(
         f'<tr style="background:none"><th style="{_CELL};white-space:nowrap">{text(label)}</th>'
-        f'<td style="{_CELL}">{_prose(figures)}</td></tr>'
+        f'<td style="{_CELL}">{text(figures)}</td></tr>'
         for label, figures in summary_rows(summary)
     )
     return (
-        _note(colour, title + _prose(words))
-        + "".join(_note(_AMBER, _prose(note)) for note in notes)
+        _note(colour, title + text(words))
+        + "".join(_note(_AMBER, text(note)) for note in notes)
         + f'<table style="border-collapse:collapse;margin:12px 0;table-layout:auto">{rows}</table>'
     )
 
 
 def _cost(summary: Mapping[str, Any]) -> str:
-    added = f"Errors as large as its tolerances add {quanta_text(summary['tolerance_quanta'])} quanta."
-    if summary["tolerance_quanta"] >= LOST / 2:
-        added = "An error within its tolerances loses the ion."
+    """The ideal error, and never without what the tolerances add to it."""
+    quanta, together = summary["tolerance_quanta"], second_order_quanta(summary)
+    if max(quanta, together) >= LOST / 2:
+        added = "Errors within its tolerances can lose the ion."
     elif not summary["tolerance_budget"]:
-        added = "All tolerances are zero, so nothing is known of a real rig."
+        added = "All tolerances are zero, so this says nothing of a real rig."
+    else:
+        at_once = f" one at a time, and {quanta_text(together)} all at once" * bool(together)
+        added = f"Errors as large as its tolerances add {quanta_text(quanta)} quanta{at_once}."
     return f"The total error is {summary['total_error']:.1e} if the rig is exactly as described. {added}"
 
 
@@ -97,7 +106,7 @@ def repulsion_table(summary: Mapping[str, Any]) -> str:
     rows = [
         (
             source,
-            time_text(segment["start"]),
+            f"{segment['start'] * 1e6:.4f} µs",
             time_text(segment["end"] - segment["start"]),
             f"−(2π × {math.sqrt(-segment['depth']) / (2e6 * math.pi):.3g} MHz)²",
             ", ".join(f"{round(component, 2) + 0.0:g}" for component in segment["direction"]),
@@ -134,20 +143,25 @@ def budget_advice(summary: Mapping[str, Any]) -> str:
     if not summary.get("tolerance_budget"):
         return ""
     advice = "".join(f"<li>{text(sentence)}</li>" for sentence in summary["tolerance_advice"])
+    advice = advice and paragraph(f"To bring the sum down to {AIM:g} quanta:") + f"<ul>{advice}</ul>"
     rows = [
         (
             entry["kind"].replace("rf_", "RF "),
             entry["electrode"] or "",
             tolerance_text(entry["kind"], entry["tolerance"]),
             quanta_text(entry["quanta"]),
-            tolerance_text(entry["kind"], entry["needed"]) if entry["needed"] < entry["tolerance"] else "met",
+            _needed(entry),
         )
         for entry in summary["tolerance_budget"]
     ]
     listing = table(("Error", "Electrode", "Tolerance", "Quanta", f"Needed for {AIM:g} quanta"), rows)
-    return (
-        advice and paragraph(f"To bring the sum down to {AIM:g} quanta:") + f"<ul>{advice}</ul>"
-    ) + folded(f"All {len(rows)} entries ({summary['tolerance_method']})", listing)
+    return advice + folded(f"All {len(rows)} entries ({summary['tolerance_method']})", listing)
+
+
+def _needed(entry: Mapping[str, Any]) -> str:
+    if entry["quanta"] >= LOST / 2:
+        return "far less"
+    return tolerance_text(entry["kind"], entry["needed"]) if entry["needed"] < entry["tolerance"] else "met"
 
 
 def provenance(record: Record) -> str:

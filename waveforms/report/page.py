@@ -35,6 +35,12 @@ _ALT_TEXTS = {
     "errors": "The terms of the error before and after refinement, against the limit",
     "tolerances": "The quanta that each of the largest tolerances adds",
 }
+_CAPTIONS_OF_A_DESIGN = {
+    "channels": "There is no waveform. These are the least voltages that make the designed curvature, "
+    "whatever the limits, with nothing added for filters or for a translation.",
+    "electrodes": "The same at the electrodes. A line is bound by its own limits and by its channel's range.",
+    "slew": "The slew of those voltages, for the lines that have a slew limit.",
+}
 
 
 def write_report(record: Record, path: PathLike) -> None:
@@ -48,12 +54,14 @@ def notebook_html(record: Record) -> str:
     """The verdict, the figures and one picture, with no style that reaches other cells."""
     quick = max(len(record.design_time), sum(map(len, record.parts))) <= _QUICK_TO_DRAW
     picture = _image(Traces(record), "overview") if quick else ""
-    return f'<div style="max-width:820px">{markup.verdict(record.summary, "h4")}{picture}</div>'
+    # The classes keep a notebook from reading a name between dollar signs as mathematics.
+    opening = '<div class="tex2jax_ignore mathjax_ignore" style="max-width:820px">'
+    return f"{opening}{markup.verdict(record.summary, 'h4')}{picture}</div>"
 
 
 def _page(record: Record) -> str:
     summary, traces = record.summary, Traces(record)
-    captions = _captions(traces)
+    captions = _captions(record)
 
     def figures(*names: str) -> str:
         return "".join(
@@ -92,32 +100,24 @@ def _image(traces: Traces, name: str) -> str:
     return f'<img alt="{text(_ALT_TEXTS[name])}" style="width:100%" src="{source}">'
 
 
-def _captions(traces: Traces) -> dict[str, str]:
-    record = traces.record
-    played = bool(record.parts)
-    source = "Solid: what the electrodes make. Dashed: the design." if played else "The design."
-    if played and sum(step["kind"] != "hold" for step in record.summary["steps"]) > 1:
-        source += " Each later move of the design is drawn where it fits the waveform best."
-    needed = (
-        "There is no waveform. These are the least voltages that make the designed curvature, whatever the "
-        "limits, and before any allowance for filters or translation."
-    )
-    return {
-        "ellipse": f"An equipotential and axis 1, in the plane of the move; red where any axis repels. {source}",
-        "eigenvalues": f"The secular curvature as frequencies. Below zero, an axis repels the ion. {source}",
-        "channels": "What the generators play. A channel is bound by its range and by its lines' limits."
-        if played
-        else needed,
-        "electrodes": "What arrives behind the filters. Limits apply ahead of them, and so do the bars."
-        if played
-        else "The same at the electrodes. A line is bound by its own limits and by its channel's range.",
+def _captions(record: Record) -> dict[str, str]:
+    trap = "Solid: what the electrodes make. Dashed: the design." if record.parts else "This is the design."
+    if record.parts and sum(step["kind"] != "hold" for step in record.summary["steps"]) > 1:
+        trap += " Each later move of the design is drawn where it fits the waveform best."
+    captions = {
+        "ellipse": f"An equipotential and axis 1 in the plane of the move; red if any axis repels. {trap}",
+        "eigenvalues": f"The secular curvature as frequencies. Below zero, an axis repels the ion. {trap}",
+        "channels": "The samples. A channel is bound by its range and by its lines' limits.",
+        "electrodes": "What arrives behind the filters. Limits apply ahead of them, and so do the bars. "
+        "Electrodes with the same voltage have the same colour.",
         "slew": "From one sample to the next, for the lines that have a slew limit.",
-        "excitation": "An ion from the ground state, in the modes of the trap of each moment, at one RF phase "
-        "and with the rig exactly as described. Only what is left once the lines have settled is an error. "
-        "In a gap, the trap has no stable modes."
+        "excitation": "An ion from the ground state, in the modes of the trap of each moment, at one RF "
+        "phase and with the rig exactly as described. Only what is left once the lines have settled is an "
+        "error. In a gap, the trap has no stable modes."
         + " The parts follow one another at once."
         * (len(record.parts) > 1),
         "errors": "The total is the sum of the three terms above it, each at its worst RF phase. "
         "The limit applies to the rig as described.",
-        "tolerances": "One error at a time. The quanta grow about as the square of the error.",
+        "tolerances": "One error at a time. To first order, the quanta grow as the square of the error.",
     }
+    return captions if record.parts else captions | _CAPTIONS_OF_A_DESIGN

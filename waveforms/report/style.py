@@ -20,7 +20,7 @@ from waveforms.report.traces import Curve, Traces
 from waveforms.summary_text import time_text
 
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#1f6fb4", "#e08214", "#2a9d6f", "#c62828", "#8a9099", "#22262b"
-PALE, PALE_RED = "#e6e9ed", "#f6cfcf"
+PALE, PALE_RED = "#e6e9ed", "#f9dada"
 WIDTH = 10.0
 """Of every figure, in inches. Margins are in inches too, since a layout engine would double the drawing."""
 
@@ -32,6 +32,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 MICRO = 1e6
 _LONGEST_NAME = 22
+# The width of a digit, as a share of a time axis.
+_DIGIT = 0.014
 
 
 class ShownFigure(Figure):
@@ -47,7 +49,9 @@ class ShownFigure(Figure):
 
 
 def new_figure(height: float) -> ShownFigure:
-    return ShownFigure(figsize=(WIDTH, height), dpi=140, facecolor="white", layout="none")
+    figure = ShownFigure(figsize=(WIDTH, height), dpi=140)
+    figure.set_layout_engine("none")
+    return figure
 
 
 def add_panel(
@@ -92,17 +96,22 @@ def _squeeze_rests(panel: Axes, traces: Traces) -> None:
     panel.set_xscale(
         "function", functions=(lambda t: timeline.position(t / MICRO), lambda x: MICRO * timeline.time_at(x))
     )
-    ticks: list[float] = []
-    for stretch in timeline.stretches:
-        (start, end), (share,) = MICRO * stretch, np.diff(timeline.position(stretch))
-        if share > 0.05:
-            nice = MaxNLocator(max(1, int(7 * share)), steps=[1, 2, 5, 10]).tick_values(start, end)
-            ticks += [tick for tick in nice if start <= tick <= end]
-    panel.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
-    for rest in timeline.rests:
-        panel.axvspan(*MICRO * rest, color=PALE, linewidth=0, zorder=0.6)
-        place = {"transform": panel.get_xaxis_transform(), "rotation": 90, "ha": "center", "va": "center"}
-        panel.text(MICRO * rest.mean(), 0.5, f"{time_text(np.ptp(rest))} at rest", size=8, **place)
+    stretches = MICRO * timeline.stretches
+    step = np.diff(MaxNLocator(9, steps=[1, 2, 5, 10]).tick_values(0, np.diff(stretches).sum()))[0]
+    ticks = step * np.concatenate([np.arange(np.ceil(start / step), end / step) for start, end in stretches])
+    labels = [f"{tick:.10g}" for tick in ticks]
+    # Late times have many digits, so a tick that would crowd the one before it goes without its label.
+    free = -1.0
+    for index, position in enumerate(timeline.position(ticks / MICRO)):
+        half = _DIGIT * (len(labels[index]) + 1) / 2
+        labels[index], free = (labels[index], position + half) if position - half > free else ("", free)
+    panel.set_xticks(ticks, labels)
+    for index, rest in enumerate(timeline.rests):
+        panel.axvspan(*MICRO * rest, color=PALE, lw=0, zorder=0.6, label="" if index else "rest, squeezed")
+        if np.ptp(timeline.position(rest)) > 2 * _DIGIT:
+            note = panel.text(MICRO * rest.mean(), 0.5, time_text(np.ptp(rest)), size=8)
+            note.set(transform=panel.get_xaxis_transform(), rotation=90, ha="center", va="center")
+            note.set_bbox({"color": PALE, "pad": 1})
 
 
 def draw_curve(panel: Axes, traces: Traces, curve: Curve, **style: Any) -> None:

@@ -99,6 +99,11 @@ class Traces:
         if self._needed is None:
             return self._shown(time, in_plane)
         time, volts = self._shown(time, self._needed)
+        # The first trap is meant to be there before the design starts, and the last one after it.
+        time, volts = (
+            np.concatenate([[0], time, [max(time[-1], self.timeline.end)]]),
+            held_window(volts, -1, len(volts) + 1),
+        )
         return Curve(time, self._plane_first(self.apparatus.voltage_map.curvature(volts)))
 
     @cached_property
@@ -110,7 +115,8 @@ class Traces:
         if trap is None:
             return np.empty((0, 2))
         repels = np.concatenate([[False], np.linalg.eigvalsh(trap.values)[:, 0] < 0, [False]])
-        return trap.time[np.flatnonzero(np.diff(repels)).reshape(-1, 2) - [0, 1]]
+        edges = np.flatnonzero(np.diff(repels))
+        return np.column_stack([trap.time[edges[::2]], trap.time[edges[1::2] - 1]])
 
     @cached_property
     def excitation(self) -> Excitation | None:
@@ -139,7 +145,8 @@ class Traces:
         lag, lags, moved = self.record.summary.get("lead_time", 0.0), [], False
         for index, step in enumerate(self.record.summary["steps"]):
             if step["kind"] != "hold":
-                lag, moved = self._fitted_lag(index, lag) if moved else lag, True
+                lag = self._fitted_lag(index, lag) if moved else lag
+                moved = True
             lags.append(lag)
         return np.array(lags)
 
@@ -149,7 +156,7 @@ class Traces:
         record, period = self.record, self.apparatus.period
         slack = len(self._volts) * period - record.design_time[-1] - least
         lags = least + np.linspace(0, max(slack, 0), min(max(round(slack / period), 0), 4000) + 1)
-        times = np.linspace(*self.step_edges[step : step + 2], 48)
+        times = np.linspace(self.step_edges[step], self.step_edges[step + 1], 48)
         misfit = np.zeros(len(lags))
         for row, column in ((0, 0), (0, 1), (1, 1)):
             wanted = np.interp(times, record.design_time, record.design_curvature[:, row, column])

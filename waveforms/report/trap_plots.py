@@ -11,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Polygon
 
 from calibrations.calibration import Array
+from hardware.filters import ComplexArray
 from waveforms.report import style
 from waveforms.report.modes import modes_of
 from waveforms.report.style import BLUE, GREEN, GREY, INK, MICRO, ORANGE, RED, ShownFigure
@@ -66,7 +67,7 @@ def eigenvalues(traces: Traces) -> ShownFigure | None:
     for own, colour, name in zip(frequencies.T, (BLUE, ORANGE, GREEN), names, strict=False):
         style.draw_curve(upper, traces, Curve(time, own), color=colour, linewidth=2, label=name)
     style.draw_curve(lower, traces, Curve(time, angle), color=BLUE, linewidth=2)
-    if frequencies.min() < 0.2 * frequencies.max():
+    if frequencies.min() < 0.2 * np.abs(frequencies).max():
         upper.axhline(0, color=GREY, linewidth=0.8)
     if traces.made:
         upper.plot([], [], label="designed", **_DESIGNED)
@@ -76,7 +77,7 @@ def eigenvalues(traces: Traces) -> ShownFigure | None:
     upper.tick_params(labelbottom=False)
     lower.set_ylabel("angle of axis 1 [°]")
     low, high = lower.get_ylim()
-    lower.set_ylim(min(low, -5), max(high, 5))
+    lower.set_ylim(min(low, 0) - 3, max(high, 0) + 3)
     lower.locator_params(axis="y", nbins=5, steps=[1, 1.5, 3, 4.5, 9, 10])
     style.legend_above(upper)
     return figure
@@ -88,7 +89,7 @@ def overview(traces: Traces) -> ShownFigure | None:
         return None
     figure = style.new_figure(450 / 140)
     panel = style.add_panel(figure, 0.15, style.WIDTH - 3.0, 0.05, 0.32)
-    times = _snapshot_times(traces, 25)
+    times = _snapshot_times(traces, 17)
     shown = _at(traces.made or traces.designed, times)
     shades = ScalarMappable(
         Normalize(*MICRO * times[[0, -1]]), LinearSegmentedColormap.from_list("", [BLUE, "#b9b3c9", ORANGE])
@@ -109,11 +110,12 @@ def overview(traces: Traces) -> ShownFigure | None:
 
 
 def _snapshot_times(traces: Traces, count: int) -> Array:
-    """Evenly through the moves, but with the middle of the longest repulsive segment among them."""
+    """The two ends, and times spread over the moves, with one in the longest repulsive segment."""
     edges = traces.step_edges
     moving = np.diff(edges) * [step["kind"] != "hold" for step in traces.record.summary["steps"]]
     elapsed = np.append(0, np.cumsum(moving + 1e-9 * np.diff(edges)))
     times = traces.on_axis(np.interp(np.linspace(1e-8, 1 - 1e-8, count) * elapsed[-1], elapsed, edges))
+    times[[0, -1]] = 0, traces.timeline.end
     if len(traces.repulsive):
         middle = traces.repulsive[np.diff(traces.repulsive).argmax()].mean()
         times[1 + np.abs(times[1:-1] - middle).argmin()] = middle
@@ -126,23 +128,23 @@ def _at(curve: Curve, times: Array) -> Array:
 
 
 def _level(curvature: Array) -> float:
-    """The potential at which the longest ellipse nearly fills the window, unless it dwarfs those at the ends."""
+    """The potential at which the longest ellipse nearly fills the window, unless it dwarfs the ends."""
     softest = np.linalg.eigvalsh(curvature[:, :2, :2])[:, 0]
     return 0.9 * max(softest.min(), 0.5 * np.abs(softest[[0, -1]]).min())
 
 
-def _contour(curvature: Array, level: float) -> Array:
+def _contour(curvature: Array, level: float) -> ComplexArray:
     """The edge of r·M·r < `level` within the unit circle, as x + iy."""
     direction = np.array(_xy(_AROUND))
     along = np.einsum("in,ij,jn->n", direction, curvature[:2, :2], direction)
     return _AROUND * np.sqrt(level / np.maximum(along, level))
 
 
-def _xy(points: Array) -> tuple[Array, Array]:
+def _xy(points: ComplexArray) -> tuple[Array, Array]:
     return points.real, points.imag
 
 
-def _fill(panel: Axes, outline: Array, **looks: Any) -> None:
+def _fill(panel: Axes, outline: ComplexArray, **looks: Any) -> None:
     # `Axes.fill` would spend most of its time on data limits that are set anyway.
     panel.add_artist(Polygon(np.column_stack(_xy(outline)), **looks))
 

@@ -21,12 +21,12 @@ _NEAR = 0.75
 def channels(traces: Traces) -> ShownFigure | None:
     if traces.channels is None:
         return None
-    wiring, limits = traces.apparatus.wiring, np.transpose(traces.apparatus.wiring.channel_bounds)
-    figure, curves, bars = _two_panels(wiring.channels)
-    _draw_lines(curves, traces, traces.channels, held=bool(traces.record.parts))
-    curves.set_ylabel("channel [V]" if traces.record.parts else "channel, as the design needs it [V]")
-    _draw_limits(curves, bars, _extremes(traces.channels.values), limits)
-    return figure
+    wiring = traces.apparatus.wiring
+    limits, spans = np.transpose(wiring.channel_bounds), _extremes(traces.channels.values)
+    figure = _against_limits(traces, wiring.channels, traces.channels, spans, limits)
+    for line in figure.axes[0].lines[: len(limits) * bool(traces.record.parts)]:
+        line.set_drawstyle("steps-post")
+    return _labelled(figure, "channel [V]", "span [V]")
 
 
 def electrodes(traces: Traces) -> ShownFigure | None:
@@ -34,14 +34,11 @@ def electrodes(traces: Traces) -> ShownFigure | None:
     if traces.channels is None or traces.electrodes is None:
         return None
     wiring = traces.apparatus.wiring
-    figure, curves, bars = _two_panels(wiring.electrodes)
-    _draw_lines(curves, traces, traces.electrodes)
-    curves.set_ylabel("electrode [V]" if traces.record.parts else "electrode, as the design needs it [V]")
     spans = _extremes(traces.channels.values), wiring.ranges
     entering, reach = (np.sort(wiring.electrode_volts(own.T).T) for own in spans)
-    _draw_limits(curves, bars, entering, np.clip(wiring.limits, reach[:, :1], reach[:, 1:]))
-    bars.set_xlabel("into the filters [V]")
-    return figure
+    limits = np.clip(wiring.limits, reach[:, :1], reach[:, 1:])
+    figure = _against_limits(traces, wiring.electrodes, traces.electrodes, entering, limits)
+    return _labelled(figure, "electrode [V]", "into the filters [V]")
 
 
 def slew(traces: Traces) -> ShownFigure | None:
@@ -51,12 +48,9 @@ def slew(traces: Traces) -> ShownFigure | None:
         return None
     time, volts = traces.channels
     rates = np.diff(volts, axis=0) @ wiring.gains[limited].T / (style.MICRO * np.diff(time)[:, None])
-    figure, curves, bars = _two_panels([wiring.electrodes[line] for line in limited])
-    _draw_lines(curves, traces, Curve(time[1:], rates))
-    curves.set_ylabel("slew into the filters [V/µs]")
-    _draw_limits(curves, bars, _extremes(rates), np.outer(wiring.slew[limited] / style.MICRO, [-1, 1]))
-    bars.set_xlabel("span [V/µs]")
-    return figure
+    names, limits = [wiring.electrodes[line] for line in limited], np.outer(wiring.slew[limited], [-1, 1])
+    figure = _against_limits(traces, names, Curve(time[1:], rates), _extremes(rates), limits / style.MICRO)
+    return _labelled(figure, "slew into the filters [V/µs]", "span [V/µs]")
 
 
 def draw_electrodes(panel: Axes, traces: Traces) -> None:
@@ -64,61 +58,77 @@ def draw_electrodes(panel: Axes, traces: Traces) -> None:
     assert traces.electrodes is not None
     _draw_lines(panel, traces, traces.electrodes)
     panel.set_ylabel("voltage [V]")
-    panel.set_title(f"The {len(traces.record.rig.lines)} electrodes", size=10)
+    panel.set_title(f"Voltages at the {len(traces.record.rig.lines)} electrodes", size=10)
 
 
-def _two_panels(names: Sequence[str]) -> tuple[ShownFigure, Axes, Axes]:
-    """The named rows of the second are the legend of the first."""
+def _against_limits(
+    traces: Traces, names: Sequence[str], curve: Curve, spans: Array, limits: Array
+) -> ShownFigure:
+    """The curves, beside a named row for each that holds its span (2,) within its limits (2,)."""
     labels = [style.name_label(name) for name in names]
     figure = style.new_figure(max(3.0, 0.85 + 0.15 * len(names)))
     curves = style.add_panel(figure, right=_BARS_WIDTH + style.room_for(labels) + 0.1)
+    colours = _draw_lines(curves, traces, curve)
+    _draw_near_limits(curves, labels, limit_shares(_extremes(curve.values), limits), limits)
     bars = style.add_panel(figure, left=style.WIDTH - _BARS_WIDTH, right=style.COLUMN + 0.15)
+    _draw_bars(bars, spans, limits, limit_shares(spans, limits).max(axis=1), colours)
     style.label_rows(bars, labels)
-    bars.set_xlabel("span [V]")
-    return figure, curves, bars
+    return figure
 
 
-def _draw_lines(panel: Axes, traces: Traces, curve: Curve, held: bool = False) -> None:
-    count = curve.values.shape[1]
-    panel.set_prop_cycle(color=style.line_colours(count))
-    width = 1.4 if count <= _FEW_LINES else 1.0
-    style.draw_curve(panel, traces, curve, linewidth=width, drawstyle="steps-post" if held else "default")
+def _labelled(figure: ShownFigure, curves: str, bars: str) -> ShownFigure:
+    figure.axes[0].set_ylabel(curves)
+    figure.axes[1].set_xlabel(bars)
+    return figure
+
+
+def _draw_lines(panel: Axes, traces: Traces, curve: Curve) -> Array:
+    """Gives their colours. Curves that are the same would cover one another, so they have the same colour."""
+    time, values = traces.timeline.envelope(*curve)
+    outlines = [column.tobytes() for column in values.T.round(9) + 0.0]
+    distinct = list(dict.fromkeys(outlines))
+    colours = style.line_colours(len(distinct))[[distinct.index(outline) for outline in outlines]]
+    panel.set_prop_cycle(color=colours)
+    panel.plot(style.MICRO * time, values, linewidth=1.4 if len(distinct) <= _FEW_LINES else 1.0)
     style.time_axis(panel, traces)
+    if panel.get_legend_handles_labels()[0]:
+        style.legend_above(panel)
+    return colours
 
 
-def _draw_limits(curves: Axes, bars: Axes, spans: Array, limits: Array) -> None:
-    """Each span (n, 2) within its limits. Across the curves go only the limits that are nearly reached."""
-    shares, colours = limit_shares(spans, limits), style.line_colours(len(spans))
-    _draw_bars(bars, spans, limits, shares.max(axis=1))
-    near = {limits[row, side]: (row, side) for row, side in np.argwhere(shares > _NEAR)}
-    for limit, (row, side) in near.items():
-        # A limit that other lines do not have takes the colour of its own.
-        is_common = (limits[:, side] == limit).all()
-        name = "limit" if is_common else "limit of the line of this colour"
-        label = "" if name in curves.get_legend_handles_labels()[1] else name
-        curves.axhline(limit, color=RED if is_common else colours[row], lw=1, linestyle="--", label=label)
-    if curves.get_legend_handles_labels()[0]:
-        style.legend_above(curves)
+def _draw_near_limits(panel: Axes, labels: Sequence[str], shares: Array, limits: Array) -> None:
+    """On each side, the limit that is most nearly reached. One that is far away would flatten the curves."""
+    for side, row in enumerate(shares.argmax(axis=0)):
+        if shares[row, side] < _NEAR:
+            continue
+        limit = limits[row, side]
+        others = limits[:, side].tolist().count(limit) - 1
+        whose = f" of {labels[row]}" + f" and {others} more" * (others > 0)
+        panel.axhline(limit, color=RED, linewidth=1, linestyle="--")
+        place = (0.01, limit), (0, 3 if side else -3), ("axes fraction", "data"), "offset points"
+        looks = {"color": RED, "size": 8, "va": "bottom" if side else "top", **style.LITERAL}
+        panel.annotate("limit" + whose * (others < len(labels) - 1), *place, **looks)
+        panel.margins(y=0.1)
 
 
-def _draw_bars(bars: Axes, spans: Array, limits: Array, shares: Array) -> None:
+def _draw_bars(bars: Axes, spans: Array, limits: Array, shares: Array, colours: Array) -> None:
     rows, known = np.arange(len(spans)), np.append(limits[np.isfinite(limits)], spans)
     margin = 0.04 * np.ptp(known) or 1.0
     edges = known.min() - margin, known.max() + margin
-    bars.hlines(rows, *np.clip(limits, *edges).T, color=style.PALE, linewidth=8)
+    bars.hlines(rows, *np.clip(limits, *edges).T, color=colours, alpha=0.2, linewidth=8)
     bars.plot(limits.ravel(), rows.repeat(2), "|", color=RED, markersize=8, zorder=3)
-    bars.hlines(rows, *spans.T, color=style.line_colours(len(rows)), linewidth=5)
-    # A span too narrow to see still shows its colour.
-    bars.scatter(spans.mean(axis=1), rows, 25, style.line_colours(len(rows)), marker="|", zorder=2)
+    bars.hlines(rows, *spans.T, color=colours, linewidth=5)
+    # A span too narrow to see still shows.
+    bars.scatter(spans.mean(axis=1), rows, 25, colours, marker="|", zorder=2)
     bars.set_xlim(edges)
-    texts = [f"{100 * share:.{0 if share >= 0.1 else 1}f} %" for share in shares]
+    texts = [f"{100 * share:.{int(share < 0.1 or 0.99 < share < 1.01)}f} %" for share in shares]
     for text, share in zip(style.right_column(bars, "share of the limit", texts), shares, strict=True):
         if share > 1 + 1e-9:
             text.set(color=RED, weight="bold")
 
 
 def limit_shares(spans: Array, limits: Array) -> Array:
-    """How far (n, 2) each span gets towards its limits: from zero, or from their middle if zero is outside."""
+    """How far (n, 2) each span gets towards its limits: from zero if that is inside, else their middle."""
     low, high = limits.T
     inward = np.where(low >= 0, low + half_width(low, high), high - half_width(low, high))
     origin = np.where((low < 0) & (high > 0), 0.0, inward)[:, None]

@@ -1,0 +1,70 @@
+from functools import cache
+
+import pytest
+
+import waveforms
+from waveforms.examples import EXAMPLE_FOLDER
+from waveforms.files.experiment_file import load_experiment
+
+ROTATION = {
+    "kind": "rotation",
+    "frequencies": ["300 kHz", "1.5 MHz"],
+    "angle": "90 deg",
+    "duration": "2.65 us",
+}
+NAMES = [
+    "<script>x</script>",
+    r"$\frac{$ $x^$",
+    "_hidden",
+    "電極",
+    "W" * 80 + "end",
+    'a"b&c',
+    "µ",
+    "e8",
+    "e9",
+]
+
+
+def experiment(names=None, bits=16, channels=(1, 2, 3, 4, 1, 2, 3, 4, 5), cutoff="400 kHz", line=(), **keys):
+    """A quarter turn in the example's trap, on a plain DAC."""
+    calibration = dict(load_experiment(EXAMPLE_FOLDER / "experiment.yaml").document["calibration"])
+    names = names or list(calibration["electrodes"])
+    calibration["electrodes"] = dict(zip(names, calibration["electrodes"].values(), strict=True))
+    lines = {
+        name: {"channel": f"dac.{channel}", "filters": [{"kind": "rc", "cutoff": cutoff}], **dict(line)}
+        for name, channel in zip(names, channels, strict=True)
+    }
+    dac = {"model": "generic", "channels": 9, "bits": bits, "range": "10 V"}
+    rig = {"sample_rate": "50 MS/s", "instruments": {"dac": dac}, "lines": lines}
+    return {"ion": "40Ca+", "calibration": calibration, "rig": rig, "protocol": [ROTATION], **keys}
+
+
+FAST = {"protocol": [ROTATION | {"duration": "0.53 us"}], "cutoff": "1 MHz"}
+HOLD = {"kind": "hold", "duration": "200 us"}
+CASES = {
+    "plain": {},
+    "names": {"names": NAMES, "line": {"slew": "20 V/us"}},
+    "parts": {"protocol": [ROTATION, "wait", "return", HOLD, ROTATION]},
+    "warned": FAST | {"repulsive": "warn"},
+    "exact": {"tolerances": {"gain": "0 %", "cutoff": "0 %"}},
+    "repulsive": FAST,
+    "unreachable": {"channels": (1, 2, 1, 2, 1, 2, 1, 2, 3)},
+    "limit": {"line": {"limits": "2 V"}},
+    "unstable": {"protocol": [ROTATION | {"frequencies": ["2 MHz", "2.5 MHz"]}]},
+    "coarse": {"bits": 8},
+    "slow": {"cutoff": "10 kHz"},
+}
+
+
+@cache
+def record_of(case):
+    try:
+        return waveforms.build(experiment(**CASES[case]))
+    except waveforms.RefusedError as refusal:
+        return refusal.record
+
+
+@pytest.fixture(scope="session")
+def built():
+    """The record of a named case, whether it is accepted or refused."""
+    return record_of

@@ -1,0 +1,92 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+import waveforms
+from waveforms.record import Record
+from waveforms.report.plots import PLOTS
+
+
+def texts(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", PLOTS)
+def test_each_plot_draws_with_odd_names_and_changes_no_setting(built, name):
+    record, settings = built("names"), dict(matplotlib.rcParams.copy())
+    figure = record.plot(name)
+    assert isinstance(figure, Figure)
+    assert figure._repr_png_()[0].startswith(b"\x89PNG")
+    assert dict(matplotlib.rcParams.copy()) == settings
+    assert f'"{name}"' in Record.plot.__doc__
+
+
+def test_names_are_drawn_as_they_are_and_inside_the_figure(built):
+    figure = built("names").plot("electrodes")
+    figure.draw_without_rendering()
+    curves, bars = figure.axes
+    labels = bars.get_yticklabels()
+    assert [label.get_text() for label in labels[:3]] == ["<script>x</script>", r"$\frac{$ $x^$", "_hidden"]
+    assert labels[4].get_text() == "W" * 11 + "…" + "W" * 8 + "end"
+    assert min(label.get_window_extent().x0 for label in labels) > curves.get_window_extent().x1
+
+
+def test_an_unknown_name_lists_the_choices(built):
+    with pytest.raises(waveforms.InputError, match=r"no plot 'volts'.*ellipse, eigenvalues, channels"):
+        built("plain").plot("volts")
+
+
+@pytest.mark.parametrize(
+    ("case", "name", "cause"),
+    [("plain", "slew", "no line has"), ("exact", "tolerances", "are zero"), ("limit", "errors", "refused")],
+)
+def test_an_empty_plot_says_why(built, case, name, cause):
+    with pytest.raises(waveforms.InputError, match=cause):
+        built(case).plot(name)
+
+
+def test_far_limits_do_not_flatten_the_curves(built):
+    record = built("plain")
+    curves, bars = record.plot("channels").axes
+    assert np.ptp(curves.get_ylim()) < 1.2 * np.ptp(record.volts)
+    assert bars.get_xlim()[1] > 10
+
+
+def test_a_limit_refusal_shows_what_the_design_needs(built):
+    record = built("limit")
+    needed = abs(float(record.summary["message"].split("needs ")[1].split(" V")[0]))
+    assert {"limit", f"{100 * needed / 2:.0f} %"} <= set(texts(record.plot("electrodes")))
+
+
+def test_a_million_samples_keep_their_peaks_in_few_points(built):
+    record = built("plain")
+    volts = np.linspace(record.volts[0], record.volts[-1], 1_000_000)
+    volts[123_457, 1] = 7.0
+    line = replace(record, parts=(volts,)).plot("channels").axes[0].lines[1]
+    assert len(line.get_ydata()) < 3000
+    assert max(line.get_ydata()) == 7.0
+
+
+def test_matplotlib_is_imported_only_to_draw_and_pyplot_never(built, tmp_path):
+    built("plain").save(tmp_path / "program.npz")
+    script = (
+        "import sys, waveforms, waveforms.report.page\n"
+        "program = waveforms.load_program('program.npz')\n"
+        "assert 'matplotlib' not in sys.modules\n"
+        "assert 'image/png' in program._repr_html_()\n"
+        "assert 'matplotlib.pyplot' not in sys.modules\n"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=False).returncode == 0
+
+
+def test_a_notebook_displays_a_figure_and_a_program(built):
+    formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
+    assert "image/png" in formatter.format(built("plain").plot("errors"))[0]
+    assert "Accepted" in formatter.format(built("plain"))[0]["text/html"]
