@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from hardware.rehearsal import dry_run
     from hardware.rig import Channel, Instrument, Line, Rig
     from hardware.session import Session
+    from hardware.simulator import Fault, serve
 
 __all__ = [
     "Channel",
     "Driver",
+    "Fault",
     "Filter",
     "Instrument",
     "InstrumentError",
@@ -42,6 +44,7 @@ __all__ = [
     "dead_times",
     "dry_run",
     "register_model",
+    "serve",
 ]
 
 # Each name is imported when first used, so that the errors can be had without NumPy and SciPy.
@@ -59,6 +62,7 @@ _MODULES = {
     "rehearsal": ("dry_run",),
     "rig": ("Channel", "Instrument", "Line", "Rig"),
     "session": ("Session",),
+    "simulator": ("Fault", "serve"),
 }
 
 

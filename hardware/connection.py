@@ -51,7 +51,7 @@ def connect(
         if bench:
             addresses = {name: simulator.address for name, simulator in bench.simulators.items()}
         else:
-            addresses = _real_addresses(rig, resources)
+            addresses = real_addresses(rig, resources)
         units = []
         for name, address in addresses.items():
             instrument = rig.instrument(name)
@@ -78,7 +78,7 @@ def _start_simulators(rig: Rig, stack: ExitStack) -> dict[str, Simulator]:
     }
 
 
-def _real_addresses(rig: Rig, resources: Mapping[str, MessageBasedResource]) -> dict[str, str]:
+def real_addresses(rig: Rig, resources: Mapping[str, MessageBasedResource]) -> dict[str, str]:
     """Refuses, before anything is opened, a rig that is good only for a dry run."""
     units = [unit for unit in units_in_use(rig) if get_model(unit.model).has_driver]
     if not units:
@@ -95,7 +95,7 @@ def _real_addresses(rig: Rig, resources: Mapping[str, MessageBasedResource]) -> 
     for unit in units:
         address = str(resources[unit.name].resource_name) if unit.name in resources else unit.address
         if not address:
-            example = "TCPIP0::<host>::5025::SOCKET"
+            example = "TCPIP0::<host>::INSTR or TCPIP0::<host>::<port>::SOCKET"
             raise setting_error(unit, "address", f"{unit.name} needs its VISA `address`, such as {example}.")
         if unit.load is None and get_model(unit.model).needs_load:
             raise setting_error(

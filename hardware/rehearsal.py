@@ -9,6 +9,7 @@ from hardware.errors import InstrumentError
 from hardware.played import Played
 from hardware.playlist import Playlist
 from hardware.rig import Rig
+from hardware.safety import Interrupted
 
 # Of one DAC step: far below a wrong code, and above what settings and samples lose as text or float32.
 TOLERANCE = 0.05
@@ -22,6 +23,14 @@ def dry_run(rig: Rig, playlist: Playlist) -> tuple[Played, ...]:
     Raises InstrumentError if a sample, or the level held before or after a part, is not as meant, or
     if an output steps between parts.
     """
+    try:
+        return _play_through(rig, playlist)
+    except Interrupted:
+        # Its message gives the state of each unit, which would be taken for that of the real ones.
+        raise KeyboardInterrupt from None
+
+
+def _play_through(rig: Rig, playlist: Playlist) -> tuple[Played, ...]:
     with connect(rig, simulate=True, timeout=TIMEOUT) as session:
         session.load(playlist)
         session.arm()

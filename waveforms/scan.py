@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -33,12 +33,14 @@ class Scan:
     """The figures in `columns` at each of the `values` of a `parameter`.
 
     A point that failed has NaN in every column, and its reason in `failures` under its row number.
+    `units` has the unit of the parameter and of each column, where there is one.
     """
 
     parameter: str
     values: Array
     columns: Mapping[str, Array]
     failures: Mapping[int, str]
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def solved(self) -> np.ndarray:
@@ -46,7 +48,8 @@ class Scan:
 
     def to_csv(self, path: PathLike) -> None:
         """Write the parameter, the columns, and `solved` as 1 or 0."""
-        header = [self.parameter, *self.columns, "solved"]
+        names = [self.parameter, *self.columns, "solved"]
+        header = [f"{name} [{self.units[name]}]" if name in self.units else name for name in names]
         write_csv(path, header, [self.values, *self.columns.values(), self.solved.astype(int)])
 
     def plot(self) -> Figure:
@@ -70,10 +73,11 @@ def sweep(
     """
     points = _checked_values(parameter, values)
     outcomes: dict[int, Figures | TrapwaveError] = {}
-    progress(f"Scanning {parameter}", 0.0)
+    stage = f"Scanning {parameter.replace('_', ' ')}"
+    progress(stage, 0.0)
     for row, outcome in _outcomes(partial(_attempt, evaluate), points.tolist(), executor):
         outcomes[row] = outcome
-        progress(f"Scanning {parameter}", len(outcomes) / len(points))
+        progress(stage, len(outcomes) / len(points))
     failures = {
         row: outcome for row, outcome in sorted(outcomes.items()) if isinstance(outcome, TrapwaveError)
     }
@@ -143,7 +147,8 @@ def _attempt(evaluate: Callable[[float], Figures], value: float) -> Figures | Tr
     try:
         return evaluate(value)
     except (InputError, RefusedError) as error:
-        # The traceback would keep every array of the failed point alive.
+        # The record and the traceback would keep every array of the failed point alive.
+        vars(error).pop("record", None)
         return error.with_traceback(None)
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from waveforms.errors import InputError
 from waveforms.files.documents import Source
 from waveforms.files.experiment_file import load_experiment
 from waveforms.files.quantities import format_quantity, parse_quantity
@@ -15,6 +17,7 @@ from waveforms.progress import Progress, silent
 from waveforms.scan import Figures, Scan, sweep
 
 _COLUMNS = ("tolerance_quanta", "total_error", "peak_voltage")
+_UNITS = {"extra_time": "s", "peak_voltage": "V"}
 
 
 def scan_extra_time(
@@ -26,11 +29,13 @@ def scan_extra_time(
 ) -> Scan:
     """Build the experiment with each `robust.extra_time`, given as text or pint quantities.
 
-    The scan is in s.
+    The scan's values are in s. Its columns are `tolerance_quanta`, `total_error` and `peak_voltage` (V).
     """
     seconds = [parse_quantity(time, "time") for time in extra_times]
+    if min(seconds, default=0) < 0:
+        raise InputError(f"An extra time of {min(seconds) * 1e6:g} µs is negative. Scan from zero or more.")
     evaluate = partial(_figures, load_experiment(experiment).document)
-    return sweep(evaluate, "extra_time", seconds, executor=executor, progress=progress)
+    return replace(sweep(evaluate, "extra_time", seconds, executor=executor, progress=progress), units=_UNITS)
 
 
 def _figures(document: Mapping[str, Any], extra_time: float) -> Figures:

@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
+from waveforms import __version__
 from waveforms.cli import calibration
+from waveforms.cli.console import Commands
 from waveforms.cli.design import design
 from waveforms.cli.paper import paper
 from waveforms.cli.run import check, init, run
@@ -21,6 +24,7 @@ from waveforms.cli.upload import upload
 
 app = typer.Typer(
     name="trapwave",
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -38,8 +42,18 @@ app.command()(simulate)
 app.add_typer(calibration.app, name="calibration")
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"trapwave {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
     """Fast trap rotations and mode swaps, from the design to the waveform generator."""
 
 

@@ -3,19 +3,46 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
-import time
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from waveforms.progress import Progress, silent
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 _QUIET_SECONDS = 1.0
+# As a shell reports a command that SIGINT or SIGPIPE has ended.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+class Commands(TyperGroup):
+    """Ends any command with one line and no traceback, on Ctrl-C or when its reader has left."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            try:
+                return super().invoke(ctx)
+            finally:
+                if sys.stdout:
+                    sys.stdout.flush()
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            raise typer.Exit(_INTERRUPTED) from None
+        except BrokenPipeError:
+            with suppress(OSError):
+                print("Stopped: the output was closed before all was printed.", file=sys.stderr, flush=True)
+            # Python flushes both streams once more as it exits.
+            for stream in (sys.stdout, sys.stderr):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            raise typer.Exit(_PIPE_CLOSED) from None
 
 
 def print_json(content: Mapping[str, Any]) -> None:
@@ -49,6 +76,10 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
         raise stop(2, "error", str(error)) from None
     except InstrumentError as error:
         raise stop(3, "error", str(error)) from None
+    except KeyboardInterrupt:
+        if as_json:
+            print_json({"status": "error", "message": "Interrupted."})
+        raise
 
 
 @contextmanager
@@ -59,15 +90,19 @@ def progress_bar() -> Iterator[Progress]:
         return
     from rich.console import Console
     from rich.progress import Progress as Bar
+    from rich.progress import TimeElapsedColumn
 
-    bar = Bar(console=Console(stderr=True), transient=True)
+    bar = Bar(
+        *Bar.get_default_columns()[:-1], TimeElapsedColumn(), console=Console(stderr=True), transient=True
+    )
     task = bar.add_task("", total=1.0)
-    began = time.monotonic()
-    with ExitStack() as stack:
-
-        def update(stage: str, fraction: float) -> None:
-            bar.update(task, description=stage, completed=fraction)
-            if not bar.live.is_started and time.monotonic() - began > _QUIET_SECONDS:
-                stack.enter_context(bar)
-
-        yield update
+    # A timer starts it, since a point of a scan may run for long with nothing to report.
+    timer = threading.Timer(_QUIET_SECONDS, bar.start)
+    timer.start()
+    try:
+        yield lambda stage, fraction: bar.update(task, description=stage, completed=fraction)
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

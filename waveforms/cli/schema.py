@@ -10,7 +10,9 @@ from waveforms.cli.console import print_json, reporting_errors
 
 
 def schema(
-    kind: Annotated[str, typer.Argument(help="experiment, calibration or rig.", metavar="KIND")],
+    kind: Annotated[
+        str, typer.Argument(help="experiment, calibration, rig, geometry or convention.", metavar="KIND")
+    ],
 ) -> None:
     """Print the JSON Schema of an input file, for an editor."""
     from waveforms.files.json_schema import json_schema

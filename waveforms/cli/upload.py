@@ -17,7 +17,7 @@ from waveforms.cli.run import (
     print_summary,
     rehearse,
 )
-from waveforms.errors import InputError, RefusedError
+from waveforms.errors import RefusedError
 
 
 def upload(
@@ -35,29 +35,30 @@ def upload(
     talk = sys.stderr if as_json else sys.stdout
     with reporting_errors(as_json):
         import hardware
+        from waveforms.files.experiment_file import check_uploadable
 
+        check_uploadable(experiment)
         program = rehearse(experiment, out, not no_report)
         if not as_json:
             print_summary(program.summary, *export_rows(program, out, not no_report))
-        try:
-            session = hardware.connect(program.rig, visa_library=visa_library)
-        except hardware.RigError as error:
-            raise InputError(f"{experiment}: rig, {'.'.join(map(str, error.key))}: {error}") from None
-        with session:
+        with hardware.connect(program.rig, visa_library=visa_library) as session:
             plan = session.plan(program, restart=restart)
             print(f"\n{plan}", file=talk, flush=True)
             if plan.changes_outputs and not yes and not _agreed():
                 raise RefusedError(
                     "nothing was loaded. Answer y, or pass --yes.", "declined", program.summary
                 )
-            session.load(program, restart=restart)
+            loaded = session.load(program, restart=restart).changes_outputs
             session.arm()
-    print("Verified and armed." if plan.changes_outputs else "Left as it was, and armed.", file=talk)
+    print("Verified and armed." if loaded else "Left as it was, and armed.", file=talk)
     if as_json:
-        print_json({**program.summary, "loaded": plan.changes_outputs})
+        print_json({**program.summary, "loaded": loaded})
 
 
 def _agreed() -> bool:
     """No answer is no."""
     print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")
+    answer = sys.stdin.readline() if sys.stdin else ""
+    if not (answer and sys.stdin.isatty()):
+        print(file=sys.stderr)  # no terminal has echoed the end of the line
+    return answer.strip().lower() in ("y", "yes")

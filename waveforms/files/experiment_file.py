@@ -80,6 +80,18 @@ def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) ->
     )
 
 
+def check_uploadable(source: Source) -> None:
+    """Raises `InputError`, at its place in the file, if the rig is good only for a dry run."""
+    from hardware.connection import real_addresses
+
+    document = read_document(source, "experiment")
+    document.validate(ExperimentFile)
+    part = _part(document, "rig")
+    rig = read_rig(part).rig
+    with part.at():
+        real_addresses(rig, {})
+
+
 def _sort_changes(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The changes to each of the three documents."""
     edits: dict[str, dict[str, Any]] = {name: {} for name in ("experiment", *_PARTS)}

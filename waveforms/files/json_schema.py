@@ -10,6 +10,8 @@ from waveforms.errors import InputError
 from waveforms.files.calibration_file import CalibrationFile
 from waveforms.files.documents import FileSchema
 from waveforms.files.experiment_schema import ExperimentFile
+from waveforms.files.lab.conventions import ConventionFile
+from waveforms.files.lab.geometry_file import GeometryFile
 from waveforms.files.rig_schema import RigFile
 from waveforms.files.text import offer, quoted
 
@@ -17,6 +19,8 @@ SCHEMAS: dict[str, type[FileSchema]] = {
     "experiment": ExperimentFile,
     "calibration": CalibrationFile,
     "rig": RigFile,
+    "geometry": GeometryFile,
+    "convention": ConventionFile,
 }
 
 
@@ -34,7 +38,7 @@ class _AsTyped(GenerateJsonSchema):
 
 
 def json_schema(kind: str) -> dict[str, Any]:
-    """The schema of an `experiment`, a `calibration` or a `rig` file."""
+    """The schema of one of the kinds of file in `SCHEMAS`."""
     if kind not in SCHEMAS:
         raise InputError(f"There is no schema for {quoted(kind)}.{offer(kind, SCHEMAS)}")
     content = SCHEMAS[kind].model_json_schema(schema_generator=_AsTyped)

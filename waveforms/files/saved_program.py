@@ -84,6 +84,8 @@ def _program(arrays: Mapping[str, np.ndarray], name: str) -> tuple[Record, Playl
     experiment = load_experiment(json.loads(arrays["experiment"].item()))
     experiment = replace(experiment, hashes=summary["inputs"], origin=name)
     rig, cuts = experiment.rig, arrays["part_starts"][1:]
+    if arrays["channels"].tolist() != [str(channel) for channel in rig.channels]:
+        raise ValueError("its channels are not those of its rig")
     levels = tuple(Levels(*own) for own in zip(*(arrays[field].tolist() for field in _LEVELS), strict=True))
     parts = tuple(np.split(arrays["codes"], cuts))
     playlist = Playlist(float(arrays["sample_rate"]), rig.channels, levels, parts, bool(arrays["repeats"]))

@@ -22,7 +22,14 @@ _LABELS = {
     "min_curvature": "curvature / $w_1^2$",
     "max_curvature": "curvature / $w_1^2$",
     "repulsive_time": "repulsive time × $w_1$",
+    "extra_time": "extra time [µs]",
+    "tolerance_quanta": "tolerance budget\n[quanta]",
+    "total_error": "total error",
+    "peak_voltage": "peak voltage [V]",
 }
+# From a parameter's own unit to that of its label.
+_SCALES = {"angle": 180 / np.pi, "extra_time": 1e6}
+_LOGARITHMIC = {"tolerance_quanta", "total_error"}
 _WIDE_RANGE = 300.0
 
 
@@ -32,7 +39,7 @@ def plot_scan(scan: Scan) -> Figure:
     order = np.argsort(scan.values)
     for name, column in scan.columns.items():
         groups.setdefault(_LABELS.get(name, name), {})[name] = column[order]
-    x = np.degrees(scan.values) if scan.parameter == "angle" else scan.values
+    x = scan.values * _SCALES.get(scan.parameter, 1)
     figure = Figure(figsize=(7, 0.7 + 1.8 * len(groups)), layout="constrained")
     panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
     for panel, (label, columns) in zip(panels, groups.items(), strict=True):
@@ -43,7 +50,7 @@ def plot_scan(scan: Scan) -> Figure:
             panel.vlines(x[~scan.solved], 0, 1, transform=across, color="0.8", zorder=0, label="no result")
         if len(columns) > 1 or (scan.failures and panel is panels[0]):
             panel.legend(fontsize="small")
-        _choose_scale(panel, np.concatenate(list(columns.values())))
+        _choose_scale(panel, np.concatenate(list(columns.values())), not _LOGARITHMIC.isdisjoint(columns))
         panel.set_ylabel(label)
         panel.grid(alpha=0.3)
     panels[-1].set_xlabel(_LABELS.get(scan.parameter, scan.parameter))
@@ -53,13 +60,17 @@ def plot_scan(scan: Scan) -> Figure:
     return figure
 
 
-def _choose_scale(panel: Axes, values: Array) -> None:
+def _choose_scale(panel: Axes, values: Array, logarithmic: bool) -> None:
     values = values[np.isfinite(values)]
     largest = np.abs(values).max(initial=0)
     if largest > _WIDE_RANGE and values.min() <= 0:
         panel.set_yscale("symlog", linthresh=1.0)
         panel.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
-    elif largest > 0 and values.min() > 0 and largest > _WIDE_RANGE * np.quantile(values, 0.25):
+    elif (
+        largest > 0
+        and values.min() > 0
+        and (logarithmic or largest > _WIDE_RANGE * np.quantile(values, 0.25))
+    ):
         panel.set_yscale("log")
 
 
