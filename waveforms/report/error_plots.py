@@ -32,6 +32,10 @@ def excitation(traces: Traces) -> ShownFigure | None:
     figure = style.new_figure(3.0)
     panel = style.add_panel(figure, right=0.75)
     panel.set_yscale("log")
+    limit = traces.record.experiment.error_limit
+    panel.set_ylim(
+        style.decades(panel.yaxis, [limit, *found.squeezing_quanta, *found.displacement_quanta], _FLOOR)
+    )
     shown = found.time <= traces.timeline.end
     curves = ("squeezing", found.squeezing_quanta, BLUE), ("displacement", found.displacement_quanta, ORANGE)
     for name, own, colour in curves:
@@ -39,9 +43,7 @@ def excitation(traces: Traces) -> ShownFigure | None:
         panel.plot(MICRO * found.time[shown], quanta[shown], color=colour, linewidth=1.8, label=name)
         panel.plot(1.04, quanta[-1], "o", color=colour, transform=panel.get_yaxis_transform(), clip_on=False)
     panel.text(1.04, -0.04, "settled", transform=panel.transAxes, ha="center", va="top", size=9)
-    limit = traces.record.experiment.error_limit
     panel.axhline(limit, color=RED, linewidth=1, linestyle="--", label="limit of the final error")
-    panel.set_ylim(style.decades(panel.yaxis, [limit, *curves[0][1], *curves[1][1]], _FLOOR))
     panel.set_ylabel("quanta")
     style.time_axis(panel, traces)
     style.legend_above(panel)

@@ -64,7 +64,7 @@ class Traces:
     def channels(self) -> Curve | None:
         """The channel voltages as they are played, or else as the design would need them."""
         if not self.record.parts:
-            return None if self._needed is None else self._shown(self.record.design_time, self._needed)
+            return self._needed
         time, volts = self._shown(self.record.time, self._volts)
         return Curve(np.append(time, self.timeline.end), np.concatenate([volts, volts[-1:]]))
 
@@ -74,11 +74,13 @@ class Traces:
         rig = self._rig
         if not self.record.parts:
             return self.channels and Curve(self.channels.time, rig.line_inputs(self.channels.values))
-        count = math.ceil(self.timeline.end * rig.sample_rate)
-        finer = math.ceil(_LEAST_POINTS / count)
+        stretches = np.rint(self.timeline.stretches * rig.sample_rate).astype(int)
+        finer = math.ceil(_LEAST_POINTS / np.diff(stretches).sum())
         rig = replace(rig, sample_rate=finer * rig.sample_rate)
-        arriving = electrode_voltages(rig, held_window(self._volts, 0, count).repeat(finer, axis=0))
-        return self._shown(np.arange(len(arriving)) / rig.sample_rate, arriving)
+        # The lines have settled in a rest, so each stretch can be filtered on its own.
+        steps = [np.arange(finer * start, finer * stop + 1) for start, stop in stretches]
+        arriving = [electrode_voltages(rig, self._volts.take(own // finer, 0, mode="clip")) for own in steps]
+        return Curve(np.concatenate(steps) / rig.sample_rate, np.concatenate(arriving))
 
     @cached_property
     def made(self) -> Curve | None:
@@ -95,16 +97,13 @@ class Traces:
         """The curvature (n, 3, 3) that is asked for. It is (n, 2, 2) if no voltages make it."""
         if not len(self.record.design_time):
             return None
-        time, in_plane = self.on_axis(self.record.design_time), self.record.design_curvature
         if self._needed is None:
-            return self._shown(time, in_plane)
-        time, volts = self._shown(time, self._needed)
+            return self._design
+        time, volts = self._needed
         # The first trap is meant to be there before the design starts, and the last one after it.
-        time, volts = (
-            np.concatenate([[0], time, [max(time[-1], self.timeline.end)]]),
-            held_window(volts, -1, len(volts) + 1),
-        )
-        return Curve(time, self._plane_first(self.apparatus.voltage_map.curvature(volts)))
+        time = np.concatenate([[0], time, [max(time[-1], self.timeline.end)]])
+        curvature = self.apparatus.voltage_map.curvature(held_window(volts, -1, len(volts) + 1))
+        return Curve(time, self._plane_first(curvature))
 
     @cached_property
     def repulsive(self) -> Array:
@@ -170,11 +169,16 @@ class Traces:
         return self.record.volts
 
     @cached_property
-    def _needed(self) -> Array | None:
+    def _design(self) -> Curve:
+        return self._shown(self.on_axis(self.record.design_time), self.record.design_curvature)
+
+    @cached_property
+    def _needed(self) -> Curve | None:
+        """The channel voltages for the design, whatever the limits."""
         if not len(self.record.design_time):
             return None
         try:
-            return self.apparatus.voltage_map.unbounded(self.record.design_curvature)
+            return Curve(self._design.time, self.apparatus.voltage_map.unbounded(self._design.values))
         except UnreachableError:
             return None
 

@@ -76,8 +76,7 @@ def eigenvalues(traces: Traces) -> ShownFigure | None:
     upper.set(xlabel="", ylabel="±√|eigenvalue| / 2π  [MHz]")
     upper.tick_params(labelbottom=False)
     lower.set_ylabel("angle of axis 1 [°]")
-    low, high = lower.get_ylim()
-    lower.set_ylim(min(low, 0) - 3, max(high, 0) + 3)
+    lower.update_datalim([(0, -3), (0, 3)])
     lower.locator_params(axis="y", nbins=5, steps=[1, 1.5, 3, 4.5, 9, 10])
     style.legend_above(upper)
     return figure

@@ -6,9 +6,10 @@ import waveforms
 from waveforms.examples import EXAMPLE_FOLDER
 from waveforms.files.experiment_file import load_experiment
 
+TRAP = ["300 kHz", "1.5 MHz"]
 ROTATION = {
     "kind": "rotation",
-    "frequencies": ["300 kHz", "1.5 MHz"],
+    "frequencies": TRAP,
     "angle": "90 deg",
     "duration": "2.65 us",
 }
@@ -46,6 +47,11 @@ CASES = {
     "names": {"names": NAMES, "line": {"slew": "20 V/us"}},
     "parts": {"protocol": [ROTATION, "wait", "return", HOLD, ROTATION]},
     "warned": FAST | {"repulsive": "warn"},
+    "still": {
+        "protocol": [
+            {"kind": "expansion", "frequencies": TRAP, "final_frequencies": TRAP, "duration": "2 us"}
+        ]
+    },
     "exact": {"tolerances": {"gain": "0 %", "cutoff": "0 %"}},
     "repulsive": FAST,
     "unreachable": {"channels": (1, 2, 1, 2, 1, 2, 1, 2, 3)},

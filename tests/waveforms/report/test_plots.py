@@ -65,6 +65,13 @@ def test_a_limit_refusal_shows_what_the_design_needs(built):
     assert {"limit", f"{100 * needed / 2:.0f} %"} <= set(texts(record.plot("electrodes")))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_trap_that_never_changes_has_usable_axes(built):
+    low, high = built("still").plot("eigenvalues").axes[1].get_ylim()
+    assert low < -1 < 1 < high
+    assert built("still").plot("excitation").axes[0].get_ylim()[1] > 1e-4
+
+
 def test_a_million_samples_keep_their_peaks_in_few_points(built):
     record = built("plain")
     volts = np.linspace(record.volts[0], record.volts[-1], 1_000_000)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hardware.response import electrode_voltages
 from waveforms.report.modes import modes_of
 from waveforms.report.traces import Traces
 from waveforms.report.voltage_plots import limit_shares
@@ -40,6 +41,25 @@ def test_the_shading_is_where_the_curve_is_negative(built, case):
     )
     assert shaded.any()
     assert np.mean(shaded != (frequencies.min(axis=1) < 0)) < 0.005
+
+
+def test_the_electrodes_are_those_of_the_export_across_a_long_rest(built):
+    record = built("parts")
+    time, arriving = Traces(record).electrodes
+    sample = time * record.rig.sample_rate
+    whole = (np.abs(sample - np.rint(sample)) < 1e-6) & (time <= record.time[-1])
+    exported = electrode_voltages(record.rig, record.volts)[np.rint(sample[whole]).astype(int)]
+    assert 500 < whole.sum() < len(record.time) / 5
+    assert arriving[whole] == pytest.approx(exported, abs=1e-6)
+
+
+def test_a_lost_ion_has_no_excitation_but_shows_where_the_trap_repels(built):
+    record = built("plain")
+    volts = np.repeat([record.volts[0], 4 * record.volts[0], record.volts[0]], [5, 2000, 5], axis=0)
+    summary = {key: value for key, value in record.summary.items() if key != "total_error"}
+    traces = Traces(replace(record, parts=(volts,), summary=summary))
+    assert traces.excitation is None
+    assert np.diff(traces.repulsive).item() == pytest.approx(40e-6, rel=0.05)
 
 
 def test_a_waveform_that_was_never_scored_is_not_shaded_in_the_time_of_its_design(built):
