@@ -70,6 +70,10 @@ class Model(ABC):
         if sum(lengths) > self.max_samples(instrument):
             raise too_long(instrument, sum(lengths), self.max_samples(instrument))
 
+    def least_swing(self, instrument: Instrument) -> float:
+        """How far (V) a channel of a repeating program must move, if it moves at all."""
+        return 0.0
+
     def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
         """For each part, the samples that pass before the next trigger is heard, padding included."""
         return tuple(len(part) for part in playlist.parts)

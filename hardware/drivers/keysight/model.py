@@ -93,6 +93,9 @@ class Trueform(Model):
         # Room is left for the extra segments and for the waveform that the instrument always keeps.
         return (1_000_000 // MEMORY_UNIT - EXTRA_SEGMENTS - 2) * MEMORY_UNIT
 
+    def least_swing(self, instrument: Instrument) -> float:
+        return OPEN_CIRCUIT_MIN_AMPLITUDE * divider(_load(instrument))
+
     def played_lengths(self, instrument: Instrument, playlist: Playlist) -> tuple[int, ...]:
         lengths = [max(len(part), self.series.min_samples) for part in playlist.parts]
         if playlist.repeats:
@@ -106,7 +109,7 @@ class Trueform(Model):
         if taken > self.max_samples(instrument):
             raise too_long(instrument, taken, self.max_samples(instrument))
         if playlist.repeats:
-            _check_swings(instrument, own_channels(instrument, playlist))
+            _check_swings(instrument, own_channels(instrument, playlist), self.least_swing(instrument))
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         if sample_rate <= self.series.max_unfiltered_rate:
@@ -168,9 +171,8 @@ def _window(instrument: Instrument, low: float, high: float, usable: float) -> t
     return None
 
 
-def _check_swings(instrument: Instrument, playlist: Playlist) -> None:
+def _check_swings(instrument: Instrument, playlist: Playlist, least: float) -> None:
     """The amplitude follows the span of the data, and a loop has no room for a segment that is not played."""
-    least = OPEN_CIRCUIT_MIN_AMPLITUDE * divider(_load(instrument))
     for k, (channel, levels) in enumerate(zip(playlist.channels, playlist.levels, strict=True)):
         span = max(p[:, k].max() for p in playlist.parts) - min(p[:, k].min() for p in playlist.parts)
         if 0 < span * levels.step < least * (1 - 1e-9):
