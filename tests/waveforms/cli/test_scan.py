@@ -1,6 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
+
+import waveforms
 
 
 def test_a_scan_writes_its_table_and_plot_and_warns_of_failed_points(trapwave, tmp_path):
@@ -37,3 +41,35 @@ def test_bad_input_gives_status_2_and_writes_nothing(trapwave, tmp_path, argumen
     assert result.exit_code == 2
     assert words in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_extra_time_buys_a_smaller_budget(trapwave, edit):
+    edit("experiment.yaml", "{gain: 0.1 %, cutoff: 1 %}", "{gain: 0.1 %, cutoff: 0}")
+    edit("rig.yaml", "50 MS/s", "25 MS/s")
+    result = trapwave("scan", "extra-time", "experiment.yaml", "--from", "0us", "--to", "1us", "--points", 2)
+    assert result.exit_code == 0
+    header, *rows = Path("scan/scan.csv").read_text().splitlines()
+    assert header == "extra_time [s],tolerance_quanta,total_error,peak_voltage [V],solved"
+    time, budget, error, _, solved = np.loadtxt(rows, delimiter=",").T
+    assert (time.tolist(), solved[-1]) == ([0, 1e-6], 1)
+    assert budget[-1] < waveforms.build("experiment.yaml").summary["tolerance_quanta"] / 100
+    assert error[-1] < 1e-4
+    assert Path("scan/scan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("extra-time --from 1us --to 2us", "needs an experiment"),
+        ("extra-time absent.yaml --from 1us --to 2us", "absent.yaml"),
+        ("extra-time experiment.yaml --from 1 --to 2us", "--from"),
+        ("extra-time experiment.yaml --from -1us --to 2us", "negative"),
+        ("extra-time experiment.yaml --from 1us --to 2us --lambda 3", "Leave out --lambda."),
+        ("extratime experiment.yaml --from 1us --to 2us", "`extra-time`"),
+        ("duration experiment.yaml --from 1 --to 2 --ratio 5", "Leave out experiment.yaml"),
+    ],
+)
+def test_an_experiment_goes_with_the_extra_time_alone(trapwave, edit, arguments, words):
+    result = trapwave("scan", *arguments.split())
+    assert (result.exit_code, words in result.stderr) == (2, True)
+    assert not Path("scan").exists()

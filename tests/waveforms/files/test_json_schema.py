@@ -5,7 +5,9 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
+from waveforms.examples import EXAMPLE_FOLDER
 from waveforms.files import load_experiment
+from waveforms.files.json_schema import SCHEMAS
 
 PUBLISHED = Path(__file__).resolve().parents[3] / "docs" / "schemas"
 FILES = {"experiment": "experiment.yaml", "calibration": "trap.yaml", "rig": "rig.yaml"}
@@ -15,7 +17,7 @@ def published(kind):
     return json.loads((PUBLISHED / f"{kind}.json").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize("kind", SCHEMAS)
 def test_the_published_schema_is_current(trapwave, kind):
     remedy = f"Run: trapwave schema {kind} > docs/schemas/{kind}.json"
     assert json.loads(trapwave("schema", kind).stdout) == published(kind), remedy
@@ -37,6 +39,14 @@ def test_steps_may_be_a_list_with_bare_words(lab):
     typed = yaml.safe_load(lab().read_text())
     assert validator.is_valid(typed | {"protocol": [typed["protocol"], "wait", "return"]})
     assert not validator.is_valid(typed | {"protocol": [typed["protocol"], "hold"]})
+
+
+def test_the_schemas_of_a_geometry_and_a_convention():
+    geometry = yaml.safe_load((EXAMPLE_FOLDER / "geometry.yaml").read_bytes())
+    for kind, typed in {"geometry": geometry, "convention": {"multipoles": {"Ex": {"x": -1}}}}.items():
+        validator = Draft202012Validator(published(kind))
+        validator.validate(typed)
+        assert not validator.is_valid(typed | {"typo": 1})
 
 
 def test_an_unknown_kind_is_bad_input(trapwave):

@@ -1,0 +1,21 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from waveforms.examples import EXAMPLE_FILES, EXAMPLE_FOLDER
+
+
+@pytest.fixture
+def edit(tmp_path, monkeypatch):
+    """Works in a fresh folder with the example's files, and replaces text in one of them."""
+    monkeypatch.chdir(tmp_path)
+    for name in EXAMPLE_FILES:
+        shutil.copy(EXAMPLE_FOLDER / name, name)
+
+    def replace(name, old, new):
+        text = Path(name).read_text(encoding="utf-8")
+        assert old in text
+        Path(name).write_text(text.replace(old, new), encoding="utf-8")
+
+    return replace
