@@ -44,9 +44,9 @@ def read_text(path: PathLike, limit: int) -> tuple[str, str]:
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        raise InputError(f"{path}: this is a folder. Name a file in it.")
     try:
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder. Name a file in it.")
         if path.stat().st_size <= limit:
             with path.open("rb") as stream:
                 content = stream.read(limit + 1)  # a pipe states no size

@@ -138,6 +138,10 @@ def test_a_missing_file_is_named(trapwave, command):
     assert "absent" in result.stderr
 
 
+def test_a_folder_is_no_experiment(trapwave):
+    assert trapwave("run", ".").stderr == "Error: .: this is a folder. Name a file in it.\n"
+
+
 def test_a_repulsive_design_is_refused_with_only_a_report(trapwave, edit):
     edit("experiment.yaml", "2.65 us", "0.53 us")
     result = trapwave("run", "experiment.yaml", "--json")

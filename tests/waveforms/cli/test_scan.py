@@ -44,14 +44,16 @@ def test_bad_input_gives_status_2_and_writes_nothing(trapwave, tmp_path, argumen
 
 
 def test_extra_time_buys_a_smaller_budget(trapwave, edit):
-    edit("experiment.yaml", "{gain: 0.1 %, cutoff: 1 %}", "{gain: 0.1 %, cutoff: 0}")
-    edit("rig.yaml", "50 MS/s", "25 MS/s")
-    result = trapwave("scan", "extra-time", "experiment.yaml", "--from", "0us", "--to", "1us", "--points", 2)
+    edit("experiment.yaml", "{gain: 0.1 %, cutoff: 1 %}", "{gain: 0, cutoff: 0.01 %}")
+    edit("rig.yaml", "50 MS/s", "10 MS/s")
+    result = trapwave(
+        "scan", "extra-time", "experiment.yaml", "--from", "500ns", "--to", "1us", "--points", 2
+    )
     assert result.exit_code == 0
     header, *rows = Path("scan/scan.csv").read_text().splitlines()
     assert header == "extra_time [s],tolerance_quanta,total_error,peak_voltage [V],solved"
     time, budget, error, _, solved = np.loadtxt(rows, delimiter=",").T
-    assert (time.tolist(), solved[-1]) == ([0, 1e-6], 1)
+    assert (time.tolist(), solved[-1]) == ([5e-7, 1e-6], 1)
     assert budget[-1] < waveforms.build("experiment.yaml").summary["tolerance_quanta"] / 100
     assert error[-1] < 1e-4
     assert Path("scan/scan.png").read_bytes().startswith(b"\x89PNG")
