@@ -14,12 +14,13 @@ from calibrations.calibration import Array
 from calibrations.errors import LimitError
 from waveforms.design import RepulsiveSegment
 from waveforms.dynamics.budget import Budget, tolerance_budget
+from waveforms.dynamics.chain import Chain
+from waveforms.dynamics.deviations import Deviation, deviated
 from waveforms.dynamics.scoring import Outcome, Score, Target, worst_score
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment, Rotation
-from waveforms.progress import Progress, silent
+from waveforms.progress import Progress
 from waveforms.synthesis.apparatus import Apparatus
-from waveforms.synthesis.protocol import Course
 from waveforms.synthesis.repulsion import describe_repulsion, played_repulsion
 from waveforms.tolerance_advice import budget_figures
 
@@ -128,16 +129,28 @@ class Assessment:
 def assess(
     experiment: Experiment,
     apparatus: Apparatus,
-    courses: Sequence[Course],
+    targets: Sequence[Target],
     parts: Sequence[Array],
+    inferred: Sequence[Deviation],
     progress: Progress,
 ) -> Assessment:
-    """`parts` are the channel voltages (samples, channels) for each of the `courses`."""
+    """`parts` are the channel voltages (samples, channels) for each of the `targets`.
+
+    The motion is that on a rig with the `inferred` errors. They say too little about the end traps to judge
+    those.
+    """
     chain, volts = apparatus.chain, np.concatenate(parts)
-    scores = score_parts(experiment, apparatus, courses, parts, progress)
+    scores = score_parts(chain, targets, parts, progress)
+    if inferred:
+        chain = deviated(chain, inferred)
+        motion = ("swap_error", "squeezing_quanta", "displacement_quanta", "excursion", "displacements")
+        scores = tuple(
+            replace(described, **{name: getattr(moved, name) for name in motion})
+            for described, moved in zip(scores, score_parts(chain, targets, parts, progress), strict=True)
+        )
     budgets = [
-        tolerance_budget(chain, samples, course.target, experiment.tolerances, progress)
-        for course, samples in zip(courses, parts, strict=True)
+        tolerance_budget(chain, samples, target, experiment.tolerances, progress)
+        for target, samples in zip(targets, parts, strict=True)
     ]
     progress("Checking the confinement", 0.0)
     extremes = np.array([volts.min(axis=0), volts.max(axis=0)])
@@ -147,23 +160,17 @@ def assess(
         budget=max(budgets, key=lambda budget: budget.quanta),
         repulsive_segments=played_repulsion(chain, volts),
         peak_voltage=float(np.abs(extremes).max()),
-        peak_electrode_voltage=float(np.abs(chain.rig.line_inputs(extremes)).max()),
+        peak_electrode_voltage=float(np.abs(experiment.rig.line_inputs(extremes)).max()),
         breach=limit_breach(apparatus, volts),
     )
 
 
 def score_parts(
-    experiment: Experiment,
-    apparatus: Apparatus,
-    courses: Sequence[Course],
-    parts: Sequence[Array],
-    progress: Progress = silent,
+    chain: Chain, targets: Sequence[Target], parts: Sequence[Array], progress: Progress
 ) -> tuple[Score, ...]:
-    def target(index: int) -> Target:
-        return replace(courses[index].target, displacements=tuple(experiment.aimed_displacements(index)))
-
     return tuple(
-        Outcome(apparatus.chain, own, target(k), progress=progress).score for k, own in enumerate(parts)
+        Outcome(chain, own, target, progress=progress).score
+        for own, target in zip(parts, targets, strict=True)
     )
 
 

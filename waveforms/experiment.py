@@ -6,10 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
-
 from calibrations.calibration import Array, Calibration, Ion
-from hardware.filters import ComplexArray
 from hardware.rig import Rig
 
 Pair = tuple[float, float]
@@ -124,11 +121,3 @@ class Experiment:
     hashes: Mapping[str, str] = field(default_factory=dict, repr=False)
     warnings: tuple[str, ...] = ()
     origin: str = "experiment"
-
-    def aimed_displacements(self, part: int) -> ComplexArray:
-        """What the three modes should be left with in the model, to cancel all that was measured after a
-        part.
-        """
-        return -np.array(
-            [sum(own.get((part, mode), 0j) for own in self.correction) for mode in range(3)], complex
-        )

@@ -16,9 +16,10 @@ from calibrations.calibration import Array
 from calibrations.errors import LimitError, UnreachableError, UnstableTrapError
 from hardware.drivers import check_playlist
 from hardware.errors import UnplayableError
-from waveforms import __version__, refusals
+from waveforms import __version__, build_figures, refusals
 from waveforms.assessment import assess, error_figures, limit_breach, score_parts
-from waveforms.dynamics.scoring import worst_score
+from waveforms.dynamics.deviations import Deviation
+from waveforms.dynamics.scoring import Target, worst_score
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment, Rotation
 from waveforms.files.awg_csv import read_samples
@@ -29,14 +30,15 @@ from waveforms.program import Program
 from waveforms.progress import Progress, silent
 from waveforms.record import Record
 from waveforms.synthesis.apparatus import Apparatus
-from waveforms.synthesis.compiler import Compiled, Compiler, sample_plainly
+from waveforms.synthesis.compiled import Compiled
+from waveforms.synthesis.compiler import Compiler, sample_plainly, time_allowance
+from waveforms.synthesis.correction import corrected
 from waveforms.synthesis.end_points import floquet_correction
 from waveforms.synthesis.fastest import fastest_on_rig
-from waveforms.synthesis.moves import Move, plan_moves, split_at_rests
+from waveforms.synthesis.moves import plan_moves, split_at_rests
 from waveforms.synthesis.protocol import Course, plan_parts
 from waveforms.synthesis.repulsion import designed_repulsion
 
-_USUAL_SETTLING = 2.9e-6
 _LEAST_DESIGN_ROWS = 400
 _REASONS = {
     UnreachableError: "unreachable",
@@ -83,10 +85,7 @@ def check(
     `RefusedError` only if there is nothing to score, as when an end trap does not hold the ion.
     """
     loaded = load_experiment(experiment, changes)
-    volts = read_samples(samples, loaded.rig)
-    work = _Build(loaded, progress, 1.0)
-    with work.explaining():
-        return work.checked(volts)
+    return _Build(loaded, progress, 1.0).checked(read_samples(samples, loaded.rig))
 
 
 class _Build:
@@ -101,49 +100,44 @@ class _Build:
         self.record = Record(experiment, {})
 
     def program(self, dry_run: bool) -> Program:
-        with self.explaining():
+        with self._explaining():
             courses = self._designed()
-            confining = self._check_design(courses)
-            allowance = self._allowance(courses)
-            moves = plan_moves(self.apparatus, courses, allowance)
-            compiled = self._compiled(courses, moves, allowance, confining)
-            parts = _volts(compiled)
-            self.record = replace(self.record, parts=parts)
+            compiled = self._compiled(courses, self._check_design(courses))
+            self.figures |= build_figures.waveform_figures(self.experiment, Course.joining(courses), compiled)
+            self.record = replace(self.record, parts=compiled.parts)
+            check_playlist(self.experiment.rig, compiled.playlist)
             if dry_run:
                 self.progress("Playing on the simulators", 0.0)
-                parts = tuple(
-                    played.volts for played in hardware.dry_run(self.experiment.rig, compiled.playlist)
-                )
-            objection = self._assessed(courses, parts)
+                played = hardware.dry_run(self.experiment.rig, compiled.playlist)
+                self.record = replace(self.record, parts=tuple(part.volts for part in played))
+            targets = [
+                replace(course.target, displacements=compiled.displacements.get(part, (0, 0, 0)))
+                for part, course in enumerate(courses)
+            ]
+            objection = self._assessed(targets, self.record.parts, compiled.inferred)
             if compiled.late_line is not None:
-                raise refusals.late_line(self.experiment, compiled.late_line, allowance)
+                raise refusals.late_line(self.experiment, compiled.late_line, compiled.settling)
             if objection:
-                shortest = min(len(move.wanted) - 2 for move in moves)
-                raise refusals.with_cause(objection, self.experiment, compiled, shortest)
-        record = self.record
-        return Program(
-            self.experiment,
-            self.summary(),
-            record.design_time,
-            record.design_curvature,
-            parts,
-            playlist=compiled.playlist,
-        )
+                raise refusals.with_cause(objection, self.experiment, compiled)
+        return Program(**vars(replace(self.record, summary=self._summary())), playlist=compiled.playlist)
 
     def checked(self, volts: Array) -> dict[str, Any]:
-        courses = plan_parts(self.experiment, self.fastest)
-        parts = split_at_rests(self.apparatus, courses, volts)
-        if len(parts) != len(courses):
-            courses = (Course.joining(courses),)
-            self.warnings.append("the samples do not rest between the parts, so they are scored as one.")
-        try:
-            return self.summary(self._assessed(courses, parts))
-        except UnstableTrapError:
-            if breach := limit_breach(self.apparatus, volts):
-                raise LimitError(breach) from None
-            raise
+        if self.experiment.correction:
+            self.warnings.append("the samples are scored on the rig as described, without the `correction`.")
+        with self._explaining():
+            courses = plan_parts(self.experiment, self.fastest)
+            parts = split_at_rests(self.apparatus, courses, volts)
+            found = len(parts) == len(courses)
+            targets = [course.target for course in (courses if found else [Course.joining(courses)])]
+            try:
+                objection = self._assessed(targets, parts)
+            except UnstableTrapError:
+                if breach := limit_breach(self.apparatus, volts):
+                    raise LimitError(breach) from None
+                raise
+        return self._summary(objection if found else refusals.parts_not_found())
 
-    def summary(self, refusal: RefusedError | None = None) -> dict[str, Any]:
+    def _summary(self, refusal: RefusedError | None = None) -> dict[str, Any]:
         verdict = {"status": "ok"}
         if refusal:
             verdict = {
@@ -152,15 +146,17 @@ class _Build:
                 "message": str(refusal),
                 **refusal.details,
             }
-        provenance = {
+        inputs = dict(self.experiment.hashes)
+        return {
+            **verdict,
+            **self.figures,
             "warnings": self.warnings,
             "version": __version__,
-            "inputs": dict(self.experiment.hashes),
+            "inputs": inputs,
         }
-        return {**verdict, **self.figures, **provenance}
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def _explaining(self) -> Iterator[None]:
         """Every refusal becomes a `RefusedError` that carries the figures and the record."""
         try:
             try:
@@ -168,7 +164,7 @@ class _Build:
             except (UnreachableError, LimitError, UnstableTrapError, UnplayableError) as error:
                 raise RefusedError(f"{self.experiment.origin}: {error}", _REASONS[type(error)]) from None
         except RefusedError as refusal:
-            refusal.details = self.summary(refusal)
+            refusal.details = self._summary(refusal)
             refusal.record = replace(self.record, summary=refusal.details)
             raise
 
@@ -176,19 +172,10 @@ class _Build:
         self.progress("Designing", 0.0)
         courses = plan_parts(self.experiment, self.fastest)
         whole = Course.joining(courses)
-        time = np.linspace(
-            0, whole.duration, max(_LEAST_DESIGN_ROWS, round(whole.duration / self.apparatus.period)) + 1
-        )
+        intervals = max(_LEAST_DESIGN_ROWS, round(whole.duration / self.apparatus.period))
+        time = np.linspace(0, whole.duration, intervals + 1)
         self.record = replace(self.record, design_time=time, design_curvature=whole.curvature(time))
-        self.figures["duration"] = whole.duration
-        self.figures["steps"] = [
-            {
-                "kind": type(self.experiment.protocol[piece.step]).__name__.lower(),
-                "duration": piece.duration,
-                "lambda": piece.design and piece.design.lambda_,
-            }
-            for piece in whole.pieces
-        ]
+        self.figures |= build_figures.design_figures(self.experiment, whole)
         return courses
 
     def _check_design(self, courses: Sequence[Course]) -> bool:
@@ -201,67 +188,40 @@ class _Build:
             for trap in (piece.start, piece.end):
                 floquet_correction(self.apparatus, trap)
         found = designed_repulsion(self.apparatus, courses)
-        self.figures["repulsive_segments"] = self.figures["designed_repulsive_segments"] = [
-            asdict(s) for _, s in found
-        ]
+        segments = [asdict(segment) for _, segment in found]
+        self.figures |= {"repulsive_segments": segments, "designed_repulsive_segments": segments}
         if found and self.experiment.repulsive == "refuse":
             raise refusals.repulsive_design(self.experiment, self.apparatus, found, self.fastest)
         return not found
 
-    def _allowance(self, courses: Sequence[Course]) -> float:
-        """The most time that a move may gain."""
-        for stated in (self.experiment.extra_time, self.experiment.max_settling):
-            if stated is not None:
-                return stated
-        longest = max(
-            (p.duration for p in Course.joining(courses).pieces if p.promise != "held"), default=0.0
-        )
-        delay = max(delay for _, delay in self.apparatus.chain.responses)
-        return max(_USUAL_SETTLING, longest / 2, 8 * self.apparatus.period) + delay
-
-    def _compiled(
-        self, courses: Sequence[Course], moves: Sequence[Move], allowance: float, confining: bool
-    ) -> Compiled:
+    def _compiled(self, courses: Sequence[Course], confining: bool) -> Compiled:
         experiment, apparatus = self.experiment, self.apparatus
-        compiled = sample_plainly(apparatus, moves)
-        check_playlist(experiment.rig, compiled.playlist)
-        if experiment.refine and self._worth_refining(courses, compiled):
-            keeps_confining = confining and experiment.repulsive != "allow"
-            compiled = Compiler(
-                experiment, apparatus, moves, allowance, keeps_confining, self.progress
-            ).compile()
-            check_playlist(experiment.rig, compiled.playlist)
-        dead_times = hardware.dead_times(experiment.rig, compiled.playlist)
-        self.figures |= {
-            "settling_time": compiled.settling,
-            "lead_time": compiled.lead,
-            "sample_rate": experiment.rig.sample_rate,
-            "parts": [
-                {"samples": len(codes), "dead_time": dead}
-                for codes, dead in zip(compiled.playlist.parts, dead_times, strict=True)
-            ],
-            "repeats": compiled.playlist.repeats,
-            "robust": experiment.extra_time is not None,
-        }
-        return compiled
+        allowance = time_allowance(experiment, apparatus, Course.joining(courses))
+        moves = plan_moves(apparatus, courses, allowance)
+        plain = sample_plainly(apparatus, moves)
+        check_playlist(experiment.rig, plain.playlist)
+        if not experiment.refine or not self._worth_refining(courses, plain):
+            return plain
+        confining = confining and experiment.repulsive != "allow"
+        compiled = Compiler(experiment, apparatus, moves, allowance, confining, self.progress).compile()
+        return corrected(experiment, compiled, courses, self.progress) if compiled.error < 1 else compiled
 
     def _worth_refining(self, courses: Sequence[Course], plain: Compiled) -> bool:
         """Notes the error of the plain samples. Nothing between the ends can mend the end traps' codes."""
+        targets = [course.target for course in courses]
         try:
-            scores = score_parts(self.experiment, self.apparatus, courses, _volts(plain), self.progress)
+            before = worst_score(score_parts(self.apparatus.chain, targets, plain.parts, self.progress))
         except UnstableTrapError:
             return True
-        before = worst_score(scores)
         self.figures["before_refinement"] = error_figures(before)
         return before.frequency_error < 1.5 * self.experiment.frequency_limit
 
-    def _assessed(self, courses: Sequence[Course], parts: Sequence[Array]) -> RefusedError | None:
-        assessment = assess(self.experiment, self.apparatus, courses, parts, self.progress)
+    def _assessed(
+        self, targets: Sequence[Target], parts: Sequence[Array], inferred: Sequence[Deviation] = ()
+    ) -> RefusedError | None:
+        assessment = assess(self.experiment, self.apparatus, targets, parts, inferred, self.progress)
         figures = assessment.figures()
+        # These come first in the summary, and the waveform's segments replace the design's.
         self.figures = figures | self.figures | figures
         self.warnings += assessment.warnings()
         return assessment.objection()
-
-
-def _volts(compiled: Compiled) -> tuple[Array, ...]:
-    return tuple(map(compiled.playlist.volts, range(len(compiled.playlist.parts))))

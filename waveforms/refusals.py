@@ -9,7 +9,7 @@ from waveforms.design import RepulsiveSegment, shortest_confining_duration
 from waveforms.errors import RefusedError
 from waveforms.experiment import Expansion, Experiment, Return, Rotation, Swap
 from waveforms.synthesis.apparatus import Apparatus
-from waveforms.synthesis.compiler import Compiled
+from waveforms.synthesis.compiled import Compiled
 from waveforms.synthesis.pieces import Piece
 from waveforms.synthesis.protocol import Fastest, place_of_step, plan_parts
 from waveforms.synthesis.repulsion import describe_repulsion, piece_repulsion
@@ -48,6 +48,14 @@ def repulsive_design(
     )
 
 
+def parts_not_found() -> RefusedError:
+    return RefusedError(
+        "the samples never rest in the trap where the protocol waits, so the figures are for all parts as "
+        "one. Hold that trap's levels between the parts until the lines have settled.",
+        "parts_not_found",
+    )
+
+
 def late_line(experiment: Experiment, index: int, allowance: float) -> RefusedError:
     line = experiment.rig.lines[index]
     key = "max_settling" if experiment.extra_time is None else "robust.extra_time"
@@ -61,12 +69,11 @@ def late_line(experiment: Experiment, index: int, allowance: float) -> RefusedEr
     )
 
 
-def with_cause(
-    objection: RefusedError, experiment: Experiment, compiled: Compiled, designed_samples: int
-) -> RefusedError:
+def with_cause(objection: RefusedError, experiment: Experiment, compiled: Compiled) -> RefusedError:
     """The objection to a built waveform, with its likely cause."""
     if objection.reason not in ("total_error", "frequency_error", "axis_error"):
         return RefusedError(f"{experiment.origin}: {objection}", objection.reason)
+    designed_samples = min(len(move.wanted) - 2 for move in compiled.frame.moves if not move.is_hold)
     steps = zip(compiled.playlist.levels, experiment.rig.gains.T, strict=True)
     coarsest = max(levels.step * abs(gains).max() for levels, gains in steps)
     if objection.reason == "total_error" and not experiment.refine:
@@ -76,6 +83,13 @@ def with_cause(
         text = (
             f"Likely cause: too few bits. One DAC step moves an electrode by {coarsest * 1e3:.3g} mV. "
             "Use more bits, a smaller range or less gain."
+        )
+    elif experiment.correction:
+        cause = "uncorrectable"
+        text = (
+            "Likely cause: the channels cannot cancel the `correction`. Check its amplitudes and "
+            "phases, and that "
+            "nothing else was changed between its rounds."
         )
     elif designed_samples < _FEW_SAMPLES:
         cause = "too_few_samples"

@@ -140,29 +140,8 @@ class Traces:
 
     @cached_property
     def _lags(self) -> Array:
-        """How much later each step comes in the waveform. Only for the first move is that recorded."""
-        lag, lags, moved = self.record.summary.get("lead_time", 0.0), [], False
-        for index, step in enumerate(self.record.summary["steps"]):
-            if step["kind"] != "hold":
-                lag = self._fitted_lag(index, lag) if moved else lag
-                moved = True
-            lags.append(lag)
-        return np.array(lags)
-
-    def _fitted_lag(self, step: int, least: float) -> float:
-        """Where the electrodes first make what the step asks for. A later step may ask for the same."""
-        assert self.made is not None
-        record, period = self.record, self.apparatus.period
-        slack = len(self._volts) * period - record.design_time[-1] - least
-        lags = least + np.linspace(0, max(slack, 0), min(max(round(slack / period), 0), 4000) + 1)
-        times = np.linspace(self.step_edges[step], self.step_edges[step + 1], 48)
-        misfit = np.zeros(len(lags))
-        for row, column in ((0, 0), (0, 1), (1, 1)):
-            wanted = np.interp(times, record.design_time, record.design_curvature[:, row, column])
-            made = np.interp(lags[:, None] + times, self.made.time, self.made.values[:, row, column])
-            misfit += ((made - wanted) ** 2).sum(axis=1)
-        near_best = misfit <= 2 * misfit.min() + 0.02 * np.median(misfit)
-        return float(lags[np.argmax(near_best & np.append(np.diff(misfit) >= 0, True))])
+        """How much later each step comes in the waveform."""
+        return np.array([step["start"] for step in self.record.summary["steps"]]) - self.step_edges[:-1]
 
     @cached_property
     def _volts(self) -> Array:

@@ -49,6 +49,11 @@ class Apparatus:
         return 1 / self.chain.rig.sample_rate
 
     @property
+    def delays(self) -> list[float]:
+        """Each line's, in s. Only their differences have to be made up for."""
+        return [delay for _, delay in self.chain.responses]
+
+    @property
     def channel_gains(self) -> Array:
         """The largest gain (channels,) from each channel to an electrode."""
         return np.abs(self.wiring.gains).max(axis=0)

@@ -70,7 +70,8 @@ class _Lines:
         self.frequencies = fft.rfftfreq(self.size, apparatus.period)
         self.responses = np.column_stack(
             [
-                line_filter.response(self.frequencies) * np.exp(-2j * np.pi * self.frequencies * delay)
+                line_filter.response(self.frequencies)
+                * np.exp(-2j * np.pi * self.frequencies * (delay - min(apparatus.delays)))
                 for line_filter, delay in apparatus.chain.responses
             ]
         )

@@ -10,18 +10,17 @@ from calibrations.calibration import Array
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.room import Room
 
-# A field that would shift the ion this far, in m, costs as much as doubling the curvature.
-_SHIFT_SCALE = 3e-6
 _VOLT_WEIGHT = 0.1
 
 
-def channel_cost(apparatus: Apparatus, frequencies: Array) -> Array:
-    """The quadratic cost (channels, channels) of a change, by what it does at an ion of those mode
-    `frequencies`.
+def channel_cost(apparatus: Apparatus, frequencies: Array, shift_scale: float) -> Array:
+    """The quadratic cost (channels, channels) of a change, by what it does to modes of those `frequencies`.
+
+    A field that would shift the ion by `shift_scale` (m) costs as much as doubling the curvature.
     """
     voltage_map = apparatus.voltage_map
     slow, fast = frequencies.min(), frequencies[:, :2].max()
-    scaled = voltage_map.response / np.repeat([slow * fast * _SHIFT_SCALE, fast**2], [3, 5])[:, None]
+    scaled = voltage_map.response / np.repeat([slow * fast * shift_scale, fast**2], [3, 5])[:, None]
     cost = scaled.T @ scaled
     unknown = np.eye(len(cost)) - voltage_map.freedom @ voltage_map.freedom.T
     return cost + 1e4 * np.trace(cost) * unknown

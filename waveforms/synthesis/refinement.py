@@ -58,6 +58,7 @@ class Problem:
     confining: bool
     rf_phases: Array = field(default_factory=lambda: RF_PHASES)
     anchor: Anchor | None = None
+    shift_scale: float = 3e-6
 
     def window(self, samples: Array) -> slice:
         """The samples that may change. In a long waveform, its last stretch is enough to cancel anything."""
@@ -70,7 +71,7 @@ class Problem:
         gains = self.apparatus.channel_gains
         reach = np.abs(samples * gains).max() / gains
         smooth = max(0.5 / (self.frequencies.max() * self.apparatus.period), 0.5)
-        cost = channel_cost(self.apparatus, self.frequencies)
+        cost = channel_cost(self.apparatus, self.frequencies, self.shift_scale)
         return Metric(samples[self.window(samples).start - 1 :], self.room, cost, reach, smooth)
 
     def at(self, samples: Array) -> Trial:
@@ -134,7 +135,7 @@ class Trial:
             return None
 
 
-def refine(problem: Problem, samples: Array, goal: float, progress: Progress) -> Trial:
+def refine(problem: Problem, samples: Array, goal: float, progress: Progress = silent) -> Trial:
     """The best samples found on the way to an error of `goal`."""
     # The RF phase matters only in the last digits, so one is enough to get near.
     rough = descend(replace(problem, rf_phases=RF_PHASES[:1]).at(samples), max(goal, 1e-5), progress)

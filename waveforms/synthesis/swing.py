@@ -1,0 +1,35 @@
+"""Some generators cannot repeat a program in which a channel barely moves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibrations.calibration import Array
+from hardware.drivers import get_model
+from waveforms.synthesis.apparatus import Apparatus
+from waveforms.synthesis.moves import Move
+from waveforms.synthesis.protocol import same_trap
+
+# Refinement and rounding may take some of a swing away again.
+_MARGIN = 3.0
+
+
+def with_least_swing(apparatus: Apparatus, moves: Sequence[Move], waveforms: Sequence[Array]) -> list[Array]:
+    """The moves' samples, with a ripple in the first move on each channel that would move too little.
+
+    It changes sign with every sample, so the ion hardly feels it, and the refinement cancels the rest.
+    """
+    rig, rippled = apparatus.chain.rig, list(waveforms)
+    if not same_trap(moves[0].course.pieces[0].start, moves[-1].course.pieces[-1].end):
+        return rippled
+    units = [rig.instrument(channel.instrument) for channel in rig.channels]
+    swing = _MARGIN * np.array([get_model(unit.model).least_swing(unit) for unit in units])
+    too_still = np.ptp(np.concatenate(waveforms), axis=0) < swing
+    if too_still.any():
+        index = next((k for k, move in enumerate(moves) if not move.is_hold), 0)
+        count = len(rippled[index])
+        ripple = np.hanning(count) ** 2 * (-1.0) ** np.arange(count)
+        rippled[index] = rippled[index] + np.outer(ripple, too_still * swing / 2)
+    return rippled
