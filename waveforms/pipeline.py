@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 import hardware
 from calibrations.calibration import Array
@@ -100,7 +101,8 @@ class _Build:
         self.record = Record(experiment, {})
 
     def program(self, dry_run: bool) -> Program:
-        with self._explaining():
+        # The matrices are too small for threads, which would also make the codes depend on their number.
+        with self._explaining(), threadpool_limits(1):
             courses = self._designed()
             compiled = self._compiled(courses, self._check_design(courses))
             self.figures |= build_figures.waveform_figures(self.experiment, Course.joining(courses), compiled)

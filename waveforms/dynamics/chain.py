@@ -43,6 +43,7 @@ class Chain:
     calibration: Calibration
     rig: Rig
     tolerance: float = 1e-8
+    _spectra: dict[tuple[int, int], ComplexArray] = field(default_factory=dict, init=False, repr=False)
     _transfers: dict[int, tuple[PulseResponses, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -93,9 +94,7 @@ class Chain:
         return history[0] if (history == history[0]).all() else None
 
     def transfer(self, horizon: int) -> tuple[PulseResponses, Array]:
-        """The lines' pulses, and the terms (lag, 9 × rank, channels) of a channel's, good for `horizon`
-        samples.
-        """
+        """The lines' pulses, and the terms (lag, 9 × rank, channels) of each channel's, up to `horizon`."""
         length = min(self.memory, horizon + 1)
         if length not in self._transfers:
             pulses = pulse_responses(self.responses, self.grid, length)
@@ -108,14 +107,20 @@ class Chain:
         """The terms (9, samples, nodes) from sample `start` to `stop`, which may lie past the last one."""
         pulses, transfer = self.transfer(horizon)
         history = held_window(samples, start - len(transfer) + 1, stop)
-        # Measured from a level that is really held, so that the rank cut leaves no error in a static trap.
         size = fft.next_fast_len(len(history), real=True)
-        spectrum: ComplexArray = (
-            fft.rfft(transfer, size, axis=0) @ fft.rfft(history - history[-1], size, axis=0)[..., None]
-        )
+        # Measured from a level that is really held, so that the rank cut leaves no error in a static trap.
+        spectrum = self._spectrum(transfer, size) @ fft.rfft(history - history[-1], size, axis=0)[..., None]
         amplitudes = fft.irfft(spectrum[..., 0], size, axis=0)[len(transfer) - 1 : len(history)]
         change = amplitudes.reshape(stop - start, 9, -1).transpose(1, 0, 2) @ pulses.shapes
         return self.static_terms(history[-1])[:, None, None] + change
+
+    def _spectrum(self, transfer: Array, size: int) -> ComplexArray:
+        """The last one is kept, since a refinement asks for the same again and again."""
+        key = len(transfer), size
+        if key not in self._spectra:
+            self._spectra.clear()
+            self._spectra[key] = fft.rfft(transfer, size, axis=0)
+        return self._spectra[key]
 
 
 def held_window(samples: Array, start: int, stop: int) -> Array:

@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
 
-_STEPS_IN_CACHE = 512
+_STEPS_IN_CACHE = 700
 
 # Once glibc has seen a block this large freed, it reuses memory for the many smaller temporaries instead of
 # mapping fresh pages for each. That halves the time of a propagation, and does no harm elsewhere.

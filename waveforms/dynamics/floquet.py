@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from scipy.constants import hbar
 from calibrations.calibration import Array
 from calibrations.secular import periodic_orbit, secular_modes
 from hardware.filters import ComplexArray
+from waveforms.caching import cached_with_first
 from waveforms.dynamics.chain import STIFFNESS, Chain
 from waveforms.dynamics.ideal import Trap
 
@@ -127,7 +128,7 @@ def static_trap(chain: Chain, terms: Array, asked: WantedTrap) -> StaticTrap:
     return _static_trap(chain, terms.tobytes(), asked)
 
 
-@lru_cache(maxsize=512)
+@cached_with_first
 def _static_trap(chain: Chain, packed_terms: bytes, asked: WantedTrap) -> StaticTrap:
     terms = np.frombuffer(packed_terms)
     static = terms[STIFFNESS]

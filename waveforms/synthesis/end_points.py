@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
 from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.caching import cached_with_first
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.lattice import Sieve
@@ -18,7 +17,7 @@ from waveforms.synthesis.room import Room
 _SHIFT_SCALE = 1e-3
 
 
-@lru_cache(maxsize=64)
+@cached_with_first
 def floquet_correction(apparatus: Apparatus, trap: WantedTrap) -> tuple[Array, Array]:
     """What to add to the curvature (2, 2) and the push (3,) asked of the voltage map, to get exactly `trap`.
 

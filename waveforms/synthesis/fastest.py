@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from calibrations.calibration import Array
+from waveforms.caching import cached_with_first
 from waveforms.design import Design, fastest_rotation
 from waveforms.dynamics.floquet import WantedTrap
 from waveforms.experiment import Pair
@@ -21,7 +21,7 @@ _FLOOR = 0.05
 _SAMPLES_PER_SWING = 4
 
 
-@lru_cache(maxsize=8)
+@cached_with_first
 def fastest_on_rig(
     apparatus: Apparatus,
     caution: float,

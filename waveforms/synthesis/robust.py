@@ -8,9 +8,11 @@ left.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,6 +26,9 @@ from waveforms.dynamics.scoring import Outcome
 from waveforms.dynamics.sensitivity import sample_jacobian
 from waveforms.progress import Progress
 from waveforms.synthesis.refinement import Anchor, Step, Trial, descend
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _GOAL = 1e-4
 _ON_TARGET = 1e-8
@@ -76,7 +81,7 @@ class _Candidate:
     @cached_property
     def spread_jacobian(self) -> Array:
         window = self.trial.problem.window(self.trial.samples)
-        first, *others = (sample_jacobian(outcome, window) for outcome in self._outcomes)
+        first, *others = _in_threads(partial(sample_jacobian, window=window), self._outcomes)
         return np.concatenate(
             [w * (own - first) for w, own in zip(self.ensemble.weights, others, strict=True)]
         )
@@ -102,10 +107,16 @@ class _Candidate:
 
     @cached_property
     def _outcomes(self) -> list[Outcome]:
-        chains = (self.ensemble.nominal, *self.ensemble.chains)
-        return [
-            Outcome(chain, self.trial.samples, self.trial.problem.target, RF_PHASES[:1]) for chain in chains
-        ]
+        played = partial(
+            Outcome, samples=self.trial.samples, target=self.trial.problem.target, rf_phases=RF_PHASES[:1]
+        )
+        return _in_threads(played, (self.ensemble.nominal, *self.ensemble.chains))
+
+
+def _in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """NumPy lets go of the interpreter for much of the work, but too little for many threads to help."""
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(work, items))
 
 
 def harden(trial: Trial, deviations: Sequence[Deviation], goal: float, progress: Progress) -> Anchor:
