@@ -18,9 +18,9 @@ import numpy as np
 
 from benchmarks.row import Row, faster
 from calibrations import Calibration, VoltageMap, Wiring
-from calibrations.calibration import Array
 from calibrations.geometry import SurfaceTrap
 from calibrations.shapes import Sector
+from waveforms.arrays import Array
 from waveforms.files.ions import parse_ion
 
 _SAMPLES = 3000

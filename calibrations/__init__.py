@@ -1,11 +1,9 @@
 """What a volt does at the ion. SI floats and NumPy arrays throughout."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from calibrations.errors import CalibrationError, LimitError, UnreachableError, UnstableTrapError
+from calibrations.errors import CalibrationError, LimitError, UnreachableError
 
 if TYPE_CHECKING:
     from calibrations.calibration import Calibration, Ion, RfDrive
@@ -20,24 +18,27 @@ __all__ = [
     "LimitError",
     "RfDrive",
     "UnreachableError",
-    "UnstableTrapError",
     "VoltageMap",
     "Wiring",
     "from_multipoles",
 ]
 
-# Loaded on first use, so that the errors can be imported without NumPy.
-_MODULES = {
-    "Calibration": "calibration",
-    "Ion": "calibration",
-    "RfDrive": "calibration",
-    "VoltageMap": "solver",
-    "Wiring": "wiring",
-    "from_multipoles": "multipoles",
+# Each name is imported when first used, so that the errors can be had without NumPy and SciPy.
+_HOMES = {
+    "Calibration": "calibrations.calibration",
+    "Ion": "calibrations.calibration",
+    "RfDrive": "calibrations.calibration",
+    "VoltageMap": "calibrations.solver",
+    "Wiring": "calibrations.wiring",
+    "from_multipoles": "calibrations.multipoles",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

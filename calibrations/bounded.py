@@ -13,7 +13,7 @@ import daqp
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import LimitError
 from calibrations.wiring import Wiring, half_width, moment
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
-
-Array = NDArray[np.float64]
 
 _HIGHEST_VOLTAGE = 1e6
 

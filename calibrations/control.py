@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.arrays import Array
+from calibrations.calibration import Calibration, Ion
 from calibrations.inversion import ROUNDING_NOISE, row_scales, truncated_inverse, usable_voltages
 from calibrations.multipoles import TERMS, derivatives, terms_of
 from calibrations.wiring import Wiring

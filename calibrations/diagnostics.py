@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration
+from calibrations.arrays import Array
+from calibrations.calibration import Calibration
 
 _LAPLACE = 0.02
 # A curvature per volt is about 1/d² for an electrode d away. Traps span about 10 µm to 10 mm, and shielding

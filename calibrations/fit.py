@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.arrays import Array
+from calibrations.calibration import Calibration, Ion
 from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.inversion import truncated_inverse
 from calibrations.measurements import Measurements

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration, RfDrive
+from calibrations.arrays import Array
+from calibrations.calibration import Calibration, RfDrive
 from calibrations.errors import CalibrationError
 from calibrations.null import newton_null
 from calibrations.shapes import Shape

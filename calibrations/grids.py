@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
 from calibrations.null import newton_null
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import UnreachableError
 from calibrations.wiring import Wiring
 

@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 
 _ORDERS = np.array(list(permutations(range(3))))
 # A mode within 30° of an axis is surely the one that is named after it.

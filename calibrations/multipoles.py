@@ -7,7 +7,8 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration
+from calibrations.arrays import Array
+from calibrations.calibration import Calibration
 from calibrations.errors import CalibrationError
 
 TERMS = ("x", "y", "z", "x2-y2", "2z2-x2-y2", "xy", "yz", "xz")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
 from calibrations.measurements import Measurements
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 
 # Along a linear trap the null is a line. A curvature this much weaker than the others marks its direction.
 _FLAT = 2e-3

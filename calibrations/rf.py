@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq
 
-from calibrations.calibration import Array, Ion, RfDrive
+from calibrations.arrays import Array
+from calibrations.calibration import Ion, RfDrive
 from calibrations.errors import CalibrationError
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import UnstableTrapError
 
 _SAME_FREQUENCY = 1e-7

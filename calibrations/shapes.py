@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)

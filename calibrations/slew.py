@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
+from calibrations.arrays import Array
 from calibrations.bounded import round_up
-from calibrations.calibration import Array
 from calibrations.errors import LimitError
 from calibrations.wiring import Wiring
 

@@ -7,8 +7,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.constants import hbar
 
+from calibrations.arrays import Array
 from calibrations.bounded import fit_levels, range_refusal
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.calibration import Calibration, Ion
 from calibrations.errors import CalibrationError, LimitError, UnreachableError
 from calibrations.inversion import SLIGHT_ASYMMETRY, ranked_inverse, row_scales, usable_voltages
 from calibrations.secular import secular_curvature

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
+from calibrations.arrays import Array
 from calibrations.errors import CalibrationError, LimitError
 
 _BLOCK = 1 << 14

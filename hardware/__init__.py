@@ -10,13 +10,9 @@ if TYPE_CHECKING:
     from hardware.drivers.driver import Driver, Status
     from hardware.drivers.model import Model
     from hardware.drivers.registry import register_model
-    from hardware.drivers.validation import dead_times
     from hardware.filters import Filter
     from hardware.link import Link
-    from hardware.plan import Plan
-    from hardware.played import Played
     from hardware.playlist import Levels, Playlist
-    from hardware.rehearsal import dry_run
     from hardware.rig import Channel, Instrument, Line, Rig
     from hardware.session import Session
     from hardware.simulator import Fault, serve
@@ -32,8 +28,6 @@ __all__ = [
     "Line",
     "Link",
     "Model",
-    "Plan",
-    "Played",
     "Playlist",
     "Rig",
     "RigError",
@@ -41,36 +35,35 @@ __all__ = [
     "Status",
     "UnplayableError",
     "connect",
-    "dead_times",
-    "dry_run",
     "register_model",
     "serve",
 ]
 
 # Each name is imported when first used, so that the errors can be had without NumPy and SciPy.
-_MODULES = {
-    "connection": ("connect",),
-    "drivers.driver": ("Driver", "Status"),
-    "drivers.model": ("Model",),
-    "drivers.registry": ("register_model",),
-    "drivers.validation": ("dead_times",),
-    "filters": ("Filter",),
-    "link": ("Link",),
-    "plan": ("Plan",),
-    "played": ("Played",),
-    "playlist": ("Levels", "Playlist"),
-    "rehearsal": ("dry_run",),
-    "rig": ("Channel", "Instrument", "Line", "Rig"),
-    "session": ("Session",),
-    "simulator": ("Fault", "serve"),
+_HOMES = {
+    "Channel": "hardware.rig",
+    "Driver": "hardware.drivers.driver",
+    "Fault": "hardware.simulator",
+    "Filter": "hardware.filters",
+    "Instrument": "hardware.rig",
+    "Levels": "hardware.playlist",
+    "Line": "hardware.rig",
+    "Link": "hardware.link",
+    "Model": "hardware.drivers.model",
+    "Playlist": "hardware.playlist",
+    "Rig": "hardware.rig",
+    "Session": "hardware.session",
+    "Status": "hardware.drivers.driver",
+    "connect": "hardware.connection",
+    "register_model": "hardware.drivers.registry",
+    "serve": "hardware.simulator",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hardware.filters import Array
+from hardware.arrays import Array
 from hardware.rig import Channel
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hardware.arrays import Array
 from hardware.errors import UnplayableError
-from hardware.filters import Array
 from hardware.rig import Channel
 
 Codes = NDArray[np.int32]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from hardware.filters import Array
+from hardware.arrays import Array
 from hardware.rig import Rig
 
 

@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hardware.filters import Array, Filter
+from hardware.arrays import Array
+from hardware.filters import Filter
 
 
 class Channel(NamedTuple):

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from waveforms.errors import InputError, RefusedError, TrapwaveError
+from waveforms.errors import InputError, RefusedError
 
 if TYPE_CHECKING:
     from hardware import InstrumentError, connect
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     )
     from waveforms.dynamics.evolution import evolve
     from waveforms.dynamics.solvers import solve_numerically
-    from waveforms.files import load_calibration, load_rig, save_calibration
+    from waveforms.files.calibration_file import load_calibration, save_calibration
+    from waveforms.files.rig_file import load_rig
     from waveforms.pipeline import build, check
     from waveforms.program import Program, load_program
     from waveforms.scan import Scan, scan_design
@@ -32,7 +33,6 @@ __all__ = [
     "Program",
     "RefusedError",
     "Scan",
-    "TrapwaveError",
     "build",
     "check",
     "connect",
@@ -53,24 +53,33 @@ __all__ = [
 
 # Each name is imported when first used, so that `trapwave --help` waits for no numerical library.
 _HOMES = {
-    "hardware": "InstrumentError connect",
-    "waveforms.design": "Design design_expansion design_rotation design_swap fastest_rotation "
-    "perfect_lambdas",
-    "waveforms.dynamics.evolution": "evolve",
-    "waveforms.dynamics.solvers": "solve_numerically",
-    "waveforms.files": "load_calibration load_rig save_calibration",
-    "waveforms.pipeline": "build check",
-    "waveforms.program": "Program load_program",
-    "waveforms.scan": "Scan scan_design",
-    "waveforms.trade_off": "scan_extra_time",
+    "Design": "waveforms.design",
+    "InstrumentError": "hardware",
+    "Program": "waveforms.program",
+    "Scan": "waveforms.scan",
+    "build": "waveforms.pipeline",
+    "check": "waveforms.pipeline",
+    "connect": "hardware",
+    "design_expansion": "waveforms.design",
+    "design_rotation": "waveforms.design",
+    "design_swap": "waveforms.design",
+    "evolve": "waveforms.dynamics.evolution",
+    "fastest_rotation": "waveforms.design",
+    "load_calibration": "waveforms.files.calibration_file",
+    "load_program": "waveforms.program",
+    "load_rig": "waveforms.files.rig_file",
+    "perfect_lambdas": "waveforms.design",
+    "save_calibration": "waveforms.files.calibration_file",
+    "scan_design": "waveforms.scan",
+    "scan_extra_time": "waveforms.trade_off",
+    "solve_numerically": "waveforms.dynamics.solvers",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(home), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

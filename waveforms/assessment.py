@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import LimitError
+from waveforms.arrays import Array
 from waveforms.design import RepulsiveSegment
 from waveforms.dynamics.budget import Budget, tolerance_budget
 from waveforms.dynamics.chain import Chain

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import hardware
+from hardware import drivers
 from waveforms.experiment import Experiment
 from waveforms.synthesis.compiled import Compiled
 from waveforms.synthesis.protocol import Course
@@ -28,7 +28,7 @@ def waveform_figures(experiment: Experiment, whole: Course, compiled: Compiled) 
     for step, piece in zip(steps, whole.pieces, strict=True):
         step["start"] = starts.get(piece.step, end)
         end = step["start"] + piece.duration
-    dead_times = hardware.dead_times(rig, playlist)
+    dead_times = drivers.dead_times(rig, playlist)
     figures = {
         "steps": steps,
         "settling_time": compiled.settling,

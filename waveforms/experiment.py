@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.calibration import Calibration, Ion
 from hardware.rig import Rig
-
-Pair = tuple[float, float]
+from waveforms.arrays import Array, Pair
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-import hardware
-from calibrations.calibration import Array
 from calibrations.errors import LimitError, UnreachableError, UnstableTrapError
+from hardware import rehearsal
 from hardware.drivers import check_playlist
 from hardware.errors import UnplayableError
 from waveforms import __version__, build_figures, refusals
+from waveforms.arrays import Array
 from waveforms.assessment import assess, error_figures, limit_breach, score_parts
 from waveforms.dynamics.deviations import Deviation
 from waveforms.dynamics.scoring import Target, worst_score
@@ -110,7 +110,7 @@ class _Build:
             check_playlist(self.experiment.rig, compiled.playlist)
             if dry_run:
                 self.progress("Playing on the simulators", 0.0)
-                played = hardware.dry_run(self.experiment.rig, compiled.playlist)
+                played = rehearsal.dry_run(self.experiment.rig, compiled.playlist)
                 self.record = replace(self.record, parts=tuple(part.volts for part in played))
             targets = [
                 replace(course.target, displacements=compiled.displacements.get(part, (0, 0, 0)))

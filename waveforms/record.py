@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.rig import Rig
+from waveforms.arrays import Array
 from waveforms.experiment import Experiment
 
 if TYPE_CHECKING:

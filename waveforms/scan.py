@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from waveforms.arrays import Array
 from waveforms.design import design_rotation
-from waveforms.dynamics.ideal import Array
 from waveforms.errors import InputError, RefusedError, TrapwaveError
 from waveforms.files.text import PathLike
 from waveforms.files.writing import write_csv

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from numpy.typing import ArrayLike
 
+from hardware.arrays import Array, ComplexArray
 from hardware.errors import RigError
 from hardware.filter_fit import search
 from hardware.filter_fit.search import PRECISION, Candidate, FilterFit, Seed
-from hardware.filters import Array, ComplexArray, Filter
+from hardware.filters import Filter
 
 _CUTOFF_GAIN = 0.72
 _MOST_POINTS = 400

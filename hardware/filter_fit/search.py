@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hardware.arrays import Array, ComplexArray
 from hardware.errors import RigError
-from hardware.filters import MAX_ORDER, Array, ComplexArray, Filter
+from hardware.filters import MAX_ORDER, Filter
 
 PRECISION = 1e-6
 

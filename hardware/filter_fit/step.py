@@ -8,10 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from hardware.arrays import Array, ComplexArray
 from hardware.errors import RigError
 from hardware.filter_fit import search
 from hardware.filter_fit.search import PRECISION, FilterFit, Seed
-from hardware.filters import Array, ComplexArray, Filter
+from hardware.filters import Filter
 
 _SETTLED = 0.02
 _EDGE_BINS = 160

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.awg5200_memory import MIN_LENGTH, Row
 from hardware.simulator.awg5200_system import LEVEL, Awg5200System
 from hardware.simulator.dialect import command
 from hardware.simulator.record import Trace
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.sequencer import Segment, Sequencer, Step
 from hardware.simulator.unit import VARYING, Output, divider
 

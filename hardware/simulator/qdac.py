@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator import qdac_generators as generators
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Setting, command, constant
 from hardware.simulator.qdac_generators import INTERNAL_TRIGGERS, MNEMONICS, TICK
 from hardware.simulator.qdac_memory import RANGES, QdacMemory
 from hardware.simulator.record import Trace
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.sequencer import joined
 from hardware.simulator.unit import VARYING, Output
 

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator.dialect import Setting
-from hardware.simulator.scpi import Array
 
 TICK = 1e-6
 INTERNAL_TRIGGERS = 14

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Match, command, constant
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.unit import ErrorListing, Reply
 
 RANGES = {"LOW": 2.0, "HIGH": 10.0}

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from hardware.simulator.scpi import Array
+from hardware.arrays import Array
 
 State = Literal["held", "open", "varying", "played", "glitch"]
 

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from hardware.arrays import Array
+
 Argument = str | bytearray
-Array = NDArray[np.float64]
 
 INFINITY = 9.9e37
 

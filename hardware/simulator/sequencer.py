@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hardware.simulator.scpi import Array
+from hardware.arrays import Array
 
 MAX_SHOT = 1 << 24
 

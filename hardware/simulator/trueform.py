@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Setting, command, constant
 from hardware.simulator.record import Trace
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.sequencer import Segment, Sequencer, Step
 from hardware.simulator.trueform_levels import RAIL, Levels, TrueformLevels
 from hardware.simulator.trueform_memory import FULL_SCALE, Bank, Entry

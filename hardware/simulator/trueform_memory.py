@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.dialect import command
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.unit import Ieee488Unit
 
 FULL_SCALE = 32767

@@ -9,11 +9,12 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
+from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Dialect, Match, Setting, check_count, command
 from hardware.simulator.faults import Schedule
 from hardware.simulator.record import Change, Record, State, Trace
-from hardware.simulator.scpi import Argument, Array, ScpiError
+from hardware.simulator.scpi import Argument, ScpiError
 
 Reply = str | bytes | float | None
 

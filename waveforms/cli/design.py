@@ -210,10 +210,11 @@ def _state_figures(result: Design, n: int, k: int) -> dict[str, Any]:
 def _write_csv(path: Path, result: Design, samples: int) -> None:
     import numpy as np
 
+    from waveforms.arrays import as_entries
     from waveforms.files.writing import write_csv
 
     time = np.linspace(0, result.duration, samples)
-    entries = result.curvature(time)[:, [0, 0, 1], [0, 1, 1]]
+    entries = as_entries(result.curvature(time))
     write_csv(path, _CSV_HEADER, [time, entries, *result.principal_axes(time)])
 
 

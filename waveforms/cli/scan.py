@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
     from contextlib import AbstractContextManager
 
-    from waveforms.dynamics.ideal import Array
+    from waveforms.arrays import Array
     from waveforms.scan import Scan
 
 # Windows allows a process pool no more.

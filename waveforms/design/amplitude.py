@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.design.scaling import PolynomialStage
-from waveforms.dynamics.ideal import Array, ComplexArray
 
 Spinor = tuple[ComplexArray, ComplexArray]
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from numbers import Integral, Real
 
+from waveforms.arrays import Pair
 from waveforms.errors import InputError
-
-Pair = tuple[float, float]
 
 FREQUENCY_RANGE = (1e-3, 1e3)
 MIN_DURATION = 1e-3

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from waveforms.arrays import Array
 from waveforms.design.symmetric import Symmetric
-from waveforms.dynamics.ideal import Array, Curvature
+from waveforms.dynamics.ideal import Curvature
 from waveforms.errors import InputError
 
 _ISOTROPIC = 1e-9

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from waveforms.dynamics.ideal import Array
+from waveforms.arrays import Array
 
 _ZOOM_POINTS = np.linspace(0, 1, 33)
 _ZOOMS = 4

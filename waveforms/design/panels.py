@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
+from waveforms.arrays import Array
 from waveforms.design.amplitude import fewest_steps, phase_rate
 from waveforms.design.scaling import PolynomialStage
-from waveforms.dynamics.ideal import Array
 
 Amplitude = Callable[[Array, int], NDArray[Any]]
 """Takes values of λ and a number of time steps."""

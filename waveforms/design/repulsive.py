@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from waveforms.arrays import Array
 from waveforms.design.extremes import refine_minima
-from waveforms.dynamics.ideal import Array, Curvature
+from waveforms.dynamics.ideal import Curvature
 from waveforms.errors import InputError, RefusedError
 
 # An eigenvalue this small beside the largest is zero but for rounding.

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from waveforms.design.arguments import Pair
+from waveforms.arrays import Array, Pair
 from waveforms.design.extremes import least
 from waveforms.design.symmetric import Symmetric
-from waveforms.dynamics.ideal import Array
 
 _KNOTS = 257
 

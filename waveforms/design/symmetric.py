@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from waveforms.dynamics.ideal import Array, ComplexArray
+from waveforms.arrays import Array, ComplexArray
 
 
 class Symmetric(NamedTuple):

@@ -6,8 +6,8 @@ import math
 from dataclasses import replace
 from itertools import islice
 
+from waveforms.arrays import Pair
 from waveforms.design import arguments
-from waveforms.design.arguments import Pair
 from waveforms.design.protocol import Design, confirmed
 from waveforms.design.roots import roots
 from waveforms.design.scaling import PolynomialStage

@@ -8,10 +8,10 @@ from itertools import islice
 
 import numpy as np
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.design.amplitude import complex_amplitude, fewest_steps, phase_rate
 from waveforms.design.panels import NEGLIGIBLE, Panel, directions, panels
 from waveforms.design.scaling import PolynomialStage
-from waveforms.dynamics.ideal import Array, ComplexArray
 
 _SAMPLES = np.linspace(-1, 1, 513)
 _SPARE_STARTS = 5

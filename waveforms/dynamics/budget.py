@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import Chain, held_window
 from waveforms.dynamics.deviations import Deviation, Kind, deviated, stated_deviations
 from waveforms.dynamics.line_response import pulse_responses

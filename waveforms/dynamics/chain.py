@@ -13,10 +13,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.calibration import Calibration, Ion
 from calibrations.errors import CalibrationError
-from hardware.filters import ComplexArray, Filter
+from hardware.filters import Filter
 from hardware.rig import Rig
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.collocation import nodes_needed
 from waveforms.dynamics.line_response import Grid, PulseResponses, pulse_responses
 

@@ -13,8 +13,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 
 _STEPS_IN_CACHE = 700
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.fock import check_quanta
 from waveforms.dynamics.ideal import ModeMap, Trap, mode_map, propagate
 from waveforms.dynamics.process import Process, curvature_at, end_traps, fastest_rate, smooth_pieces
@@ -51,12 +52,12 @@ class Evolution:
         return ThermalState(self, (first, second))
 
     @property
-    def mixing(self) -> NDArray[np.complex128]:
+    def mixing(self) -> ComplexArray:
         """At [j, i], the amplitude for a quantum of initial mode i to end in final mode j."""
         return self._mode_map.alpha.copy()
 
     @property
-    def coefficients(self) -> NDArray[np.complex128]:
+    def coefficients(self) -> ComplexArray:
         """The paper's [[c_x, c_y], [c'_x, c'_y]]: at the end, linear invariant i is Σ_j c[i, j] a_j."""
         return self._mode_map.alpha.conj().T
 
@@ -75,7 +76,7 @@ class Evolution:
         alphas = [mode_map(so_far, self.initial, Trap((rate, rate))).alpha for so_far in maps]
         return float(np.unwrap(np.angle(np.linalg.det([*alphas, self.mixing])))[-1] / 2)
 
-    def symplectic_map(self, times: ArrayLike) -> NDArray[np.float64]:
+    def symplectic_map(self, times: ArrayLike) -> Array:
         """The matrices (..., 4, 4) that take X at time 0 to X at `times`."""
         times = self._checked(times)
         rising, places = np.unique(np.append(times, 0.0), return_inverse=True)
@@ -83,7 +84,7 @@ class Evolution:
         maps = propagate(curvature, rising, breaks=smooth_pieces(self.process), tolerance=_TOLERANCE)
         return maps[places[:-1]].reshape(*times.shape, 4, 4)
 
-    def linear_invariants(self, times: ArrayLike) -> NDArray[np.complex128]:
+    def linear_invariants(self, times: ArrayLike) -> ComplexArray:
         """Rows (..., 2, 4) whose products with X are G₁ and G₂, which begin as the two operators a.
 
         A row is (−u̇_x, −u̇_y, u_x, u_y), where u is the paper's complex trajectory.
@@ -91,12 +92,12 @@ class Evolution:
         backwards = -_SYMPLECTIC_FORM @ self.symplectic_map(times).mT @ _SYMPLECTIC_FORM
         return self.initial.annihilators @ backwards
 
-    def invariant(self, times: ArrayLike) -> NDArray[np.float64]:
+    def invariant(self, times: ArrayLike) -> Array:
         """Γ (..., 4, 4), for which Xᵀ Γ X / 2 is constant, and begins as n + k + 1."""
         rows = self.linear_invariants(times)
         return 2 * (rows.conj().mT @ rows).real
 
-    def level(self, n: int, k: int, times: ArrayLike) -> NDArray[np.float64]:
+    def level(self, n: int, k: int, times: ArrayLike) -> Array:
         """The instantaneous eigenvalue ω₁ (n + ½) + ω₂ (k + ½), or NaN where the trap repels.
 
         The labels follow the axes of the initial modes as they turn.
@@ -120,7 +121,7 @@ class Evolution:
     def _mode_map(self) -> ModeMap:
         return mode_map(self.symplectic_map(self.process.duration), self.initial, self.final)
 
-    def _checked(self, times: ArrayLike) -> NDArray[np.float64]:
+    def _checked(self, times: ArrayLike) -> Array:
         times = np.asarray(times, dtype=float)
         duration = self.process.duration
         outside = ~((times >= 0) & (times <= duration * (1 + 1e-12)))

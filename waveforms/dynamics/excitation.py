@@ -10,8 +10,8 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import Chain
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.dynamics.passage import RF_PHASES, Passage

@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import hbar
 
-from calibrations.calibration import Array
 from calibrations.secular import periodic_orbit, secular_modes
-from hardware.filters import ComplexArray
+from waveforms.arrays import Array, ComplexArray
 from waveforms.caching import cached_with_first
 from waveforms.dynamics.chain import STIFFNESS, Chain
 from waveforms.dynamics.ideal import Trap

@@ -9,9 +9,10 @@ from __future__ import annotations
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.linalg import eigh_tridiagonal
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.errors import InputError
 
 MAX_QUANTA = 2000
@@ -28,7 +29,7 @@ def check_quanta(n: int, k: int, limit: int = MAX_QUANTA) -> None:
         raise InputError(f"|{n},{k}> has {n + k} quanta. Give a state with at most {limit} in all.")
 
 
-def final_amplitudes(mixing: ArrayLike, n: int, k: int) -> NDArray[np.complex128]:
+def final_amplitudes(mixing: ArrayLike, n: int, k: int) -> ComplexArray:
     """The amplitudes of |n + k − s, s⟩ for s = 0 … n + k, leaving out the phase of the ground state.
 
     This is the paper's d. Its alternating sum loses every digit by n = k = 60, so the mixing is split
@@ -43,7 +44,7 @@ def final_amplitudes(mixing: ArrayLike, n: int, k: int) -> NDArray[np.complex128
     return np.exp(1j * phases) * _rotated(np.arctan2(abs(moved), abs(kept)), n, k)
 
 
-def final_populations(mixing: ArrayLike, n: int, k: int) -> NDArray[np.float64]:
+def final_populations(mixing: ArrayLike, n: int, k: int) -> Array:
     """The populations of |n + k − s, s⟩ for s = 0 … n + k."""
     return np.abs(final_amplitudes(mixing, n, k)) ** 2
 
@@ -57,7 +58,7 @@ def excess_energy(b: float, n: int, k: int, frequencies: tuple[float, float]) ->
     return b * (n - k) * (frequencies[1] - frequencies[0])
 
 
-def _checked_unitary(mixing: ArrayLike) -> NDArray[np.complex128]:
+def _checked_unitary(mixing: ArrayLike) -> ComplexArray:
     matrix = np.asarray(mixing, dtype=complex)
     if matrix.shape != (2, 2) or not np.allclose(matrix @ matrix.conj().T, np.eye(2), 0, _UNITARY_WITHIN):
         raise InputError(
@@ -67,7 +68,7 @@ def _checked_unitary(mixing: ArrayLike) -> NDArray[np.complex128]:
     return matrix
 
 
-def _rotated(angle: float, n: int, k: int) -> NDArray[np.float64]:
+def _rotated(angle: float, n: int, k: int) -> Array:
     """exp(angle (a₂†a₁ − a₁†a₂)) |n, k⟩, which is a column of Wigner's d matrix."""
     total = n + k
     if total == 0:

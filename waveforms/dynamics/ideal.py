@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.errors import InputError, RefusedError
 
-Array = NDArray[np.float64]
-ComplexArray = NDArray[np.complex128]
 Curvature = Callable[[Array], Array]
 """Takes times (n,) to symmetric matrices (n, 2, 2)."""
 

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
-from hardware.filters import ComplexArray
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.budget import first_order_changes
 from waveforms.dynamics.chain import Chain
 from waveforms.dynamics.deviations import Deviation, deviated

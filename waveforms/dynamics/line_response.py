@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.filters import Filter
+from waveforms.arrays import Array
 from waveforms.dynamics.collocation import GaussRule, gauss_rule
 
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import erfc
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import STIFFNESS, Chain
 from waveforms.dynamics.collocation import accumulate, step_maps
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap

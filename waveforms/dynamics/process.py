@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from waveforms.arrays import Array
 from waveforms.dynamics.ideal import Trap
 from waveforms.errors import InputError
 
@@ -27,7 +28,7 @@ class Process(Protocol):
     @property
     def duration(self) -> float: ...
 
-    def curvature(self, times: NDArray[np.float64], /) -> ArrayLike:
+    def curvature(self, times: Array, /) -> ArrayLike:
         """M at an array of times, with shape (times, 2, 2)."""
 
 
@@ -36,11 +37,11 @@ def level(trap: Trap, n: float, k: float) -> float:
     return (n + 0.5) * trap.frequencies[0] + (k + 0.5) * trap.frequencies[1]
 
 
-def rotation(angle: float) -> NDArray[np.float64]:
+def rotation(angle: float) -> Array:
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
-def smooth_pieces(process: Process) -> NDArray[np.float64]:
+def smooth_pieces(process: Process) -> Array:
     """The times that cut the process into smooth pieces, both ends included."""
     return np.union1d([0.0, process.duration], np.clip(getattr(process, "breaks", ()), 0, process.duration))
 
@@ -52,7 +53,7 @@ def fastest_rate(process: Process) -> float:
     return float(np.sqrt(np.abs(np.linalg.eigvalsh(curvature_at(process, times))).max()))
 
 
-def curvature_at(process: Process, times: ArrayLike) -> NDArray[np.float64]:
+def curvature_at(process: Process, times: ArrayLike) -> Array:
     """M at one time or many, once it is known to be real, finite and symmetric."""
     flat = np.ravel(times).astype(float)
     try:
@@ -93,7 +94,7 @@ def end_traps(process: Process, final_axis: float | None = None) -> tuple[Trap, 
     return _trap(first, None, "first"), _trap(last, final_axis, "last")
 
 
-def _trap(curvature: NDArray[np.float64], angle: float | None, which: str) -> Trap:
+def _trap(curvature: Array, angle: float | None, which: str) -> Trap:
     weakest = np.linalg.eigvalsh(curvature)[0]
     if weakest <= 0:
         raise InputError(
@@ -113,7 +114,7 @@ def _trap(curvature: NDArray[np.float64], angle: float | None, which: str) -> Tr
     return Trap((float(np.sqrt(diagonal[0, 0])), float(np.sqrt(diagonal[1, 1]))), float(angle))
 
 
-def _axis_nearest_x(curvature: NDArray[np.float64]) -> float:
+def _axis_nearest_x(curvature: Array) -> float:
     coupling, splitting = 2 * curvature[0, 1], curvature[0, 0] - curvature[1, 1]
     negligible = _NEGLIGIBLE * np.abs(curvature).max()
     if abs(coupling) <= negligible:

@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import least_squares
 
-from calibrations.calibration import Array
-from hardware.filters import ComplexArray
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.chain import Chain
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap
 from waveforms.dynamics.ideal import ModeMap

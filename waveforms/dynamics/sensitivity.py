@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from calibrations.calibration import Array
-from hardware.filters import ComplexArray
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.chain import COLUMNS, ROWS
 from waveforms.dynamics.scoring import INPUTS, OUTPUTS, Outcome, as_residuals
 

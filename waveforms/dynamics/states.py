@@ -12,8 +12,9 @@ from numbers import Complex, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics import fock
 from waveforms.dynamics.process import curvature_at, level
 from waveforms.errors import InputError, RefusedError
@@ -31,7 +32,7 @@ _TAIL = 1e-12
 class _State(ABC):
     evolution: Evolution = field(repr=False)
 
-    def energy(self, times: ArrayLike) -> NDArray[np.float64]:
+    def energy(self, times: ArrayLike) -> Array:
         """⟨H(t)⟩, at one time or an array of them."""
         moments = self._moments(times)
         potential = np.sum(curvature_at(self.evolution.process, times) * moments[..., :2, :2], axis=(-2, -1))
@@ -54,24 +55,24 @@ class _State(ABC):
     @abstractmethod
     def _initial_occupations(self) -> tuple[float, float]: ...
 
-    def _initial_moments(self) -> NDArray[np.float64]:
+    def _initial_moments(self) -> Array:
         """Symmetrised ⟨X Xᵀ⟩ at the start, for a state with no preferred phase."""
         return self._moments_of(np.array(self._initial_occupations()))
 
-    def _moments_of(self, occupations: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _moments_of(self, occupations: Array) -> Array:
         columns = self._from_amplitudes()
         return 2 * (columns * (occupations + 0.5) @ columns.conj().T).real
 
-    def _from_amplitudes(self) -> NDArray[np.complex128]:
+    def _from_amplitudes(self) -> ComplexArray:
         """The matrix C (4, 2) for which X = C a + C* a† at the start."""
         rows = self.evolution.initial.annihilators
         return np.linalg.inv(np.vstack([rows, rows.conj()]))[:, :2]
 
-    def _moments(self, times: ArrayLike) -> NDArray[np.float64]:
+    def _moments(self, times: ArrayLike) -> Array:
         maps = self.evolution.symplectic_map(times)
         return maps @ self._initial_moments() @ maps.mT
 
-    def _lossless_mixing(self) -> NDArray[np.complex128]:
+    def _lossless_mixing(self) -> ComplexArray:
         squeezing = self.evolution.squeezing_quanta
         if np.sqrt(squeezing) * (sum(self._initial_occupations()) + 1) > _NEGLIGIBLE_AMPLITUDE:
             raise RefusedError(
@@ -85,17 +86,17 @@ class _State(ABC):
 
 class _PureState(_State):
     @property
-    def amplitudes(self) -> NDArray[np.complex128]:
+    def amplitudes(self) -> ComplexArray:
         """Of the final state |n, k⟩ at [n, k], with the phase of the ground state included."""
         return self._mixed(self._lossless_mixing()) * np.exp(1j * self.evolution.ground_state_phase)
 
     @property
-    def populations(self) -> NDArray[np.float64]:
+    def populations(self) -> Array:
         """Of the final state |n, k⟩ at [n, k]."""
         return np.abs(self._mixed(self._lossless_mixing())) ** 2
 
     @abstractmethod
-    def _mixed(self, mixing: NDArray[np.complex128]) -> NDArray[np.complex128]: ...
+    def _mixed(self, mixing: ComplexArray) -> ComplexArray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,7 @@ class NumberState(_PureState):
     def _initial_occupations(self) -> tuple[float, float]:
         return self.quanta
 
-    def _mixed(self, mixing: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def _mixed(self, mixing: ComplexArray) -> ComplexArray:
         return np.flipud(np.diag(fock.final_amplitudes(mixing, *self.quanta)))
 
 
@@ -123,11 +124,11 @@ class CoherentState(_PureState):
     def _initial_occupations(self) -> tuple[float, float]:
         return abs(self.displacements[0]) ** 2, abs(self.displacements[1]) ** 2
 
-    def _initial_moments(self) -> NDArray[np.float64]:
+    def _initial_moments(self) -> Array:
         centre = 2 * (self._from_amplitudes() @ np.array(self.displacements)).real
         return self._moments_of(np.zeros(2)) + np.outer(centre, centre)
 
-    def _mixed(self, mixing: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def _mixed(self, mixing: ComplexArray) -> ComplexArray:
         finals = (mixing @ np.array(self.displacements))[:, None]
         largest = np.abs(finals).max()
         # A bound on the tail of the Poisson distribution.
@@ -148,7 +149,7 @@ class ThermalState(_State):
             raise InputError(f"{self.mean_quanta} is no thermal state. Give two mean quanta, 0 or more.")
 
     @property
-    def populations(self) -> NDArray[np.float64]:
+    def populations(self) -> Array:
         """Of the final state |n, k⟩ at [n, k]."""
         from scipy.signal import lfilter
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.rig import Rig
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.quantities import is_pint
 from waveforms.files.tables import TextTable, read_table

@@ -10,8 +10,9 @@ import numpy as np
 import yaml
 from pydantic import Field, model_validator
 
-from calibrations.calibration import Array, Calibration, Ion, RfDrive
+from calibrations.calibration import Calibration, Ion, RfDrive
 from calibrations.multipoles import TERMS
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files import fields
 from waveforms.files.documents import FORMAT, Document, EntryError, FileSchema, Schema, Source, read_document

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array, as_entries, as_matrix
 from waveforms.errors import InputError
 from waveforms.experiment import Table
 from waveforms.files.documents import Document, EntryError
@@ -49,7 +49,7 @@ def table_document(table: Table) -> dict[str, Any]:
         "time_unit": "s",
         "curvature_unit": "rad^2/s^2",
         "time": table.time.tolist(),
-        "curvature": table.curvature.reshape(-1, 4)[:, [0, 1, 3]].tolist(),
+        "curvature": as_entries(table.curvature).tolist(),
     }
 
 
@@ -69,7 +69,7 @@ def _table(time: Array, entries: Array, blame: Callable[[str, int], InputError])
             "the time does not rise here. Sort the rows, and give each time once and with enough digits."
         )
         raise blame(message, int(np.argmin(rising)) + 1)
-    return Table(elapsed, np.ascontiguousarray(entries[:, [0, 1, 1, 2]]).reshape(-1, 2, 2))
+    return Table(elapsed, np.ascontiguousarray(as_matrix(entries)))
 
 
 def _from_file(document: Document, name: str, frequency: float | None) -> tuple[Table, str]:
@@ -146,7 +146,7 @@ def _matrix_entries(values: Array) -> Array:
     crooked = np.abs(values[:, 0, 1] - values[:, 1, 0]) > _ASYMMETRY * np.abs(values).max()
     if crooked.any():
         raise EntryError("the matrix is not symmetric. M12 and M21 must be equal.", int(crooked.argmax()))
-    return values.reshape(-1, 4)[:, [0, 1, 3]]
+    return as_entries(values)
 
 
 def _from_function(function: Callable[[float], Any], unit: str | None, duration: float) -> Table:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hardware.playlist import Playlist
 from hardware.response import electrode_voltages
+from waveforms.arrays import as_entries
 from waveforms.design import principal_axes
 from waveforms.files.saved_program import write_program
 from waveforms.files.writing import atomic_write, write_csv
@@ -40,7 +41,7 @@ def write_exports(record: Record, playlist: Playlist, folder: Path, progress: Pr
     part = np.repeat(np.arange(len(playlist.parts), dtype=np.int32) + 1, list(map(len, playlist.parts)))
     write_csv(folder / "codes.csv", ["part", *map(str, rig.channels)], [part, np.concatenate(playlist.parts)])
     curvature = record.design_curvature
-    columns = [record.design_time, curvature[:, [0, 0, 1], [0, 1, 1]], *principal_axes(curvature)]
+    columns = [record.design_time, as_entries(curvature), *principal_axes(curvature)]
     write_csv(folder / "design.csv", _DESIGN_HEADER, columns)
     write_program(record, playlist, folder / "program.npz")
     with atomic_write(folder / "summary.json") as stream:

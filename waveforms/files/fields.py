@@ -11,7 +11,8 @@ import numpy as np
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import core_schema
 
-from calibrations.calibration import Array, Ion
+from calibrations.calibration import Ion
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.documents import EntryError
 from waveforms.files.ions import ion_document, parse_ion

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.filter_fit import FilterFit, fit_frequency_response, fit_step_response
+from waveforms.arrays import Array
 from waveforms.files.filter_entries import MeasuredEntry, PolesZerosEntry, roots_entry
 from waveforms.files.tables import TextTable, read_table
 from waveforms.files.text import quoted

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 
 _SPLINE_ERROR = 1e-9

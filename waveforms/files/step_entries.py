@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from waveforms.arrays import Pair
 from waveforms.errors import InputError
-from waveforms.experiment import Expansion, Hold, Pair, Return, Rotation, Swap, Wait
+from waveforms.experiment import Expansion, Hold, Return, Rotation, Swap, Wait
 from waveforms.files import fields
 from waveforms.files.documents import Schema
 from waveforms.files.text import suggest

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TABLE_BYTES
 from waveforms.files.numbers import parse_number

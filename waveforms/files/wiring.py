@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from calibrations.calibration import Array, Calibration
+from calibrations.calibration import Calibration
 from hardware.rig import Rig
+from waveforms.arrays import Array
 from waveforms.files.documents import Document, EntryError
 from waveforms.files.rig_file import RigReading
 from waveforms.files.text import listed, offer, quoted

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.design import principal_axes
 from waveforms.report.traces import Curve
 

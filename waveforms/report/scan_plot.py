@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from waveforms.dynamics.ideal import Array
+from waveforms.arrays import Array
 
 if TYPE_CHECKING:
     from waveforms.scan import Scan

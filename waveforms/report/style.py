@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.report.traces import Curve, Traces
 from waveforms.summary_text import time_text
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 
 _BINS = 1200
 # The width of a squeezed rest, beside that of the mean stretch between rests.

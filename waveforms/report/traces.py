@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnreachableError, UnstableTrapError
 from calibrations.secular import secular_curvature
 from hardware.response import electrode_voltages
 from hardware.rig import Rig
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import STIFFNESS, held_window
 from waveforms.dynamics.excitation import Excitation, excitation
 from waveforms.record import Record

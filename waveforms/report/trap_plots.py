@@ -10,8 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Polygon
 
-from calibrations.calibration import Array
-from hardware.filters import ComplexArray
+from waveforms.arrays import Array, ComplexArray
 from waveforms.report import style
 from waveforms.report.modes import modes_of
 from waveforms.report.style import BLUE, GREEN, GREY, INK, MICRO, ORANGE, RED, ShownFigure

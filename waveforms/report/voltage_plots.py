@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from calibrations.calibration import Array
 from calibrations.wiring import half_width
+from waveforms.arrays import Array
 from waveforms.report import style
 from waveforms.report.style import RED, ShownFigure
 from waveforms.report.traces import Curve, Traces

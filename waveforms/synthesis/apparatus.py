@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.solver import VoltageMap
 from calibrations.wiring import Wiring
 from hardware.drivers import get_model
 from hardware.playlist import Levels
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import Chain
 from waveforms.experiment import Experiment
 

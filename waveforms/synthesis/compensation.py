@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from calibrations.bounded import fit_levels
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.room import Room
 

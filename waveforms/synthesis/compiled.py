@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.playlist import Playlist
+from waveforms.arrays import Array
 from waveforms.dynamics.deviations import Deviation
 from waveforms.synthesis.frame import Frame
 from waveforms.synthesis.refinement import Problem, Trial, descend

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.deviations import stated_deviations
 from waveforms.experiment import Experiment
 from waveforms.progress import Progress

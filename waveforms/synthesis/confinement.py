@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.secular import secular_curvature
+from waveforms.arrays import Array
 from waveforms.dynamics.chain import STIFFNESS
 from waveforms.dynamics.passage import Passage
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.synthesis.apparatus import Apparatus

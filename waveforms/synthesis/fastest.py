@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array, Pair
 from waveforms.caching import cached_with_first
 from waveforms.design import Design, fastest_rotation
 from waveforms.dynamics.floquet import WantedTrap
-from waveforms.experiment import Pair
 from waveforms.progress import Progress
 from waveforms.synthesis.apparatus import Apparatus
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.playlist import Playlist
+from waveforms.arrays import Array
 from waveforms.dynamics.floquet import WantedTrap
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.end_points import nearest_end_codes

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 
 Steps = NDArray[np.float32]
 """Whole numbers, held as floats so that their products are fast."""

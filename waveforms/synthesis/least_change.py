@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 
 
 class LeastChange:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.room import Room
 

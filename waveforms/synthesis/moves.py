@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.end_points import floquet_correction
 from waveforms.synthesis.pieces import Piece, smooth_step

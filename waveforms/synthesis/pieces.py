@@ -8,12 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array, Pair
 from waveforms.design import Design, principal_axes
 from waveforms.dynamics.floquet import WantedTrap
 from waveforms.dynamics.ideal import mode_map, symplectic_map
 from waveforms.errors import RefusedError
-from waveforms.experiment import Pair, Table
+from waveforms.experiment import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
+from waveforms.arrays import Array, Pair
 from waveforms.design import Design, design_expansion, design_rotation, design_swap
 from waveforms.dynamics.floquet import WantedTrap
 from waveforms.dynamics.ideal import mode_map, symplectic_map
 from waveforms.dynamics.scoring import Target
 from waveforms.errors import InputError, RefusedError
-from waveforms.experiment import Expansion, Experiment, Hold, Pair, Return, Rotation, Step, Swap, Table, Wait
+from waveforms.experiment import Expansion, Experiment, Hold, Return, Rotation, Step, Swap, Table, Wait
 from waveforms.synthesis.pieces import Piece, designed_piece, held_piece, table_piece
 
 Fastest = Callable[[WantedTrap, float, Pair | None], Design]

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.passage import RF_PHASES
 from waveforms.dynamics.scoring import Outcome, Target
 from waveforms.dynamics.sensitivity import sample_jacobian

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.secular import secular_curvature
+from waveforms.arrays import Array
 from waveforms.design import RepulsiveSegment, repulsive_segments
 from waveforms.dynamics.chain import STIFFNESS, Chain
 from waveforms.dynamics.line_response import Grid

@@ -16,8 +16,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.errors import UnstableTrapError
+from waveforms.arrays import Array
 from waveforms.dynamics.budget import comparison_chain
 from waveforms.dynamics.chain import Chain
 from waveforms.dynamics.deviations import Deviation, deviated

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.wiring import Wiring
+from waveforms.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_toeplitz
 
-from calibrations.calibration import Array
 from hardware.playlist import Levels
+from waveforms.arrays import Array
 from waveforms.synthesis.lattice import Sieve, nearest_plane
 from waveforms.synthesis.room import Room
 

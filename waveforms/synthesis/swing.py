@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibrations.calibration import Array
 from hardware.drivers import get_model
+from waveforms.arrays import Array
 from waveforms.synthesis.apparatus import Apparatus
 from waveforms.synthesis.moves import Move
 from waveforms.synthesis.protocol import same_trap

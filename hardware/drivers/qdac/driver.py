@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 
+from hardware.arrays import Array
 from hardware.drivers.driver import Status
 from hardware.drivers.qdac.model import RANGES, TOP_CODE, Qdac2, trigger_input
 from hardware.drivers.scpi import ScpiDriver
-from hardware.filters import Array
 from hardware.link import Link
 from hardware.playlist import Levels, Playlist
 from hardware.rig import Instrument, Rig

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import hardware
-from hardware import Channel, Instrument, InstrumentError, Line, Rig, connect, dry_run
+from hardware import Channel, Instrument, InstrumentError, Line, Rig, connect
 from hardware.drivers.tektronix.driver import Awg5200Driver
+from hardware.rehearsal import dry_run
 
 # V, a hundredth of a step. A repeating Keysight's amplitude can be off by 2e-7 of itself.
 CLOSE = 3e-7

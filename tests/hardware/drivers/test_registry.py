@@ -2,8 +2,9 @@ import sys
 
 import pytest
 
-from hardware import Driver, Levels, Model, RigError, Status, connect, dry_run, register_model
+from hardware import Driver, Levels, Model, RigError, Status, connect, register_model
 from hardware.drivers import get_model, model_names, registry
+from hardware.rehearsal import dry_run
 
 
 class LabDriver(Driver):

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from hardware import InstrumentError, RigError, connect, dry_run
+from hardware import InstrumentError, RigError, connect
+from hardware.rehearsal import dry_run
 
 
 def upload(rig, playlist, **options):

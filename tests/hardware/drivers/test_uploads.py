@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hardware import InstrumentError, Link, UnplayableError, connect, dry_run
+from hardware import InstrumentError, Link, UnplayableError, connect
 from hardware.drivers import get_model
+from hardware.rehearsal import dry_run
 from hardware.simulator import Fault
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from waveforms.errors import InputError
-from waveforms.files import load_experiment
+from waveforms.files.experiment_file import load_experiment
 
 W = 2e6 * np.pi
 CURVATURE = W**2 * np.array([[[1, 0], [0, 4]], [[2, 0.5], [0.5, 3]]])

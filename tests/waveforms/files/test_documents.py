@@ -3,8 +3,8 @@ import re
 import pytest
 
 from waveforms.errors import InputError
-from waveforms.files import load_experiment
 from waveforms.files.documents import read_document
+from waveforms.files.experiment_file import load_experiment
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *a{k}]\n" for k in range(30))
 

@@ -14,8 +14,10 @@ from calibrations.calibration import Calibration, RfDrive
 from hardware.filters import Filter
 from waveforms.errors import InputError
 from waveforms.experiment import Expansion, Hold, Return, Rotation, Swap, Tolerances, Wait
-from waveforms.files import load_calibration, load_experiment, load_rig, save_calibration
+from waveforms.files.calibration_file import load_calibration, save_calibration
+from waveforms.files.experiment_file import load_experiment
 from waveforms.files.ions import parse_ion
+from waveforms.files.rig_file import load_rig
 
 EVERYTHING = {
     "protocol": [

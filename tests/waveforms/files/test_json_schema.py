@@ -6,7 +6,7 @@ import yaml
 from jsonschema import Draft202012Validator
 
 from waveforms.examples import EXAMPLE_FOLDER
-from waveforms.files import load_experiment
+from waveforms.files.experiment_file import load_experiment
 from waveforms.files.json_schema import SCHEMAS
 
 PUBLISHED = Path(__file__).resolve().parents[3] / "docs" / "schemas"

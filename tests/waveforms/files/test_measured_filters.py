@@ -3,7 +3,7 @@ import pytest
 
 from hardware.filters import Filter
 from waveforms.errors import InputError
-from waveforms.files import load_experiment
+from waveforms.files.experiment_file import load_experiment
 from waveforms.files.writing import write_csv
 
 FREQUENCY = np.geomspace(1e4, 5e6, 80)

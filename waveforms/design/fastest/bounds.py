@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
+from waveforms.arrays import Array, as_matrix
 from waveforms.design.arguments import require_between
-from waveforms.design.fastest.spline import as_matrix, hull_weights
-from waveforms.dynamics.ideal import Array
+from waveforms.design.fastest.spline import hull_weights
 from waveforms.errors import InputError, RefusedError
 
 _IDENTITY = np.array([1.0, 0.0, 1.0])

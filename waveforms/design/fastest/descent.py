@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from waveforms.arrays import Array
 from waveforms.design.fastest.bounds import Bounds
 from waveforms.design.fastest.transfer import Transfer
-from waveforms.dynamics.ideal import Array
 
 _ON_MANIFOLD = 1e-8
 _REACH_STEPS = 40

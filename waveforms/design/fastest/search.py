@@ -10,14 +10,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from waveforms.arrays import Array, Pair, as_entries
 from waveforms.design import arguments
-from waveforms.design.arguments import Pair
 from waveforms.design.fastest.bounds import Bounds
 from waveforms.design.fastest.descent import Frame, project, reach, shorten
-from waveforms.design.fastest.spline import SplineStage, as_entries, with_pieces
+from waveforms.design.fastest.spline import SplineStage, with_pieces
 from waveforms.design.fastest.transfer import Transfer, conditions
 from waveforms.design.protocol import Design, confirmed
-from waveforms.dynamics.ideal import Array, Trap
+from waveforms.dynamics.ideal import Trap
 from waveforms.errors import InputError, RefusedError
 from waveforms.progress import Progress, silent
 

@@ -11,22 +11,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from waveforms.arrays import Array, as_matrix
 from waveforms.design.symmetric import Symmetric
-from waveforms.dynamics.ideal import Array, propagate
+from waveforms.dynamics.ideal import propagate
 
 _TO_BEZIER = np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6
 # The derivative of a cubic, written as a cubic again.
 _DIFFERENTIATE = np.array([[-3, 3, 0, 0], [-1, -1, 2, 0], [0, -2, 1, 1], [0, 0, -3, 3]])
 _KNOTS_PER_PIECE = 8
-
-
-def as_matrix(entries: Array) -> Array:
-    """Entries (..., 3) as matrices (..., 2, 2)."""
-    return entries[..., [[0, 1], [1, 2]]]
-
-
-def as_entries(matrix: Array) -> Array:
-    return matrix[..., [0, 0, 1], [0, 1, 1]]
 
 
 @lru_cache(maxsize=16)

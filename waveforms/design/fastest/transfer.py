@@ -7,8 +7,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from waveforms.design.fastest.spline import as_matrix, bezier_weights, evaluate
-from waveforms.dynamics.ideal import GAUSS_NODES, Array, Trap, magnus_steps, mode_map, running_products
+from waveforms.arrays import Array, as_matrix
+from waveforms.design.fastest.spline import bezier_weights, evaluate
+from waveforms.dynamics.ideal import GAUSS_NODES, Trap, magnus_steps, mode_map, running_products
 
 _FORCES = np.zeros((3, 4, 4))
 _FORCES[:, 2:, :2] = -as_matrix(np.eye(3))

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.ideal import Trap
 from waveforms.dynamics.process import Process, level
 from waveforms.errors import RefusedError
@@ -28,7 +28,7 @@ class Estimate:
 
     energy: float
     occupations: tuple[float, float]
-    amplitudes: NDArray[np.complex128] | None
+    amplitudes: ComplexArray | None
     resolution: str
     truncation: float = 0.0
     """The most probability that ever stood at the edge of the grid or the basis."""
@@ -43,7 +43,7 @@ class Solution:
     """The final energy less the initial."""
     occupations: tuple[float, float]
     """The mean number of quanta in each final mode."""
-    amplitudes: NDArray[np.complex128] | None = field(repr=False)
+    amplitudes: ComplexArray | None = field(repr=False)
     """Of the final state |n, k⟩ at [n, k]. The Wigner solver gives none."""
     error: float
     """The largest change of an amplitude, or relative change of the energy, in the last refinement."""
@@ -51,7 +51,7 @@ class Solution:
     """The grid, basis or mesh that was needed."""
 
     @property
-    def populations(self) -> NDArray[np.float64] | None:
+    def populations(self) -> Array | None:
         return None if self.amplitudes is None else np.abs(self.amplitudes) ** 2
 
 
@@ -82,9 +82,7 @@ def converge(method: str, problem: Problem, estimates: Iterator[Estimate]) -> So
     return Solution(fine.energy, excess, fine.occupations, fine.amplitudes, error, fine.resolution)
 
 
-def from_amplitudes(
-    amplitudes: NDArray[np.complex128], final: Trap, resolution: str, truncation: float
-) -> Estimate:
+def from_amplitudes(amplitudes: ComplexArray, final: Trap, resolution: str, truncation: float) -> Estimate:
     """The estimate that follows from the amplitudes of the last trap's eigenstates."""
     populations = np.abs(amplitudes) ** 2
     first, second = populations.sum(axis=1), populations.sum(axis=0)

@@ -15,10 +15,10 @@ from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.integrate import DOP853, solve_ivp
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.process import curvature_at, rotation, smooth_pieces
 from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem, from_amplitudes
 
@@ -31,7 +31,7 @@ _SHORTER_STEPS = "time steps shorter than floating point allows"
 _PAIRS = np.triu_indices(4)
 _QUARTER_TURN = np.array([[0, -1], [1, 0]])
 
-_State = NDArray[np.complex128]
+_State = ComplexArray
 
 
 class _Basis:
@@ -58,7 +58,7 @@ class _Basis:
         ]
         self._products = sparse.vstack([product[kept][:, kept] for product in products], format="csr")
 
-    def apply(self, form: NDArray[np.float64], state: _State) -> _State:
+    def apply(self, form: Array, state: _State) -> _State:
         """Xᵀ form X / 2 on the state, where X = (q₁, q₂, p₁, p₂). Reads the upper triangle of `form`."""
         return form[_PAIRS] @ (self._products @ state).reshape(-1, state.size)
 
@@ -70,12 +70,12 @@ class _Leg:
     Each field holds the values at the two ends, and is linear in time between them.
     """
 
-    times: NDArray[np.float64]
-    widths: NDArray[np.float64]
-    angles: NDArray[np.float64]
-    chirps: NDArray[np.float64]
+    times: Array
+    widths: Array
+    angles: Array
+    chirps: Array
 
-    def hamiltonian(self, curvature: NDArray[np.float64], time: float) -> NDArray[np.float64]:
+    def hamiltonian(self, curvature: Array, time: float) -> Array:
         """The upper triangle of H as a quadratic form in (q, π), the motion of the frame included."""
         width, stretching = self._value_and_rate(self.widths, time)
         angle, turning = self._value_and_rate(self.angles, time)
@@ -89,7 +89,7 @@ class _Leg:
         form[2:, 2:] = inverse @ inverse.T
         return form
 
-    def _value_and_rate(self, ends: NDArray[np.float64], time: float) -> tuple[Any, Any]:
+    def _value_and_rate(self, ends: Array, time: float) -> tuple[Any, Any]:
         rate = (ends[1] - ends[0]) / (self.times[1] - self.times[0])
         return ends[0] + rate * (time - self.times[0]), rate
 
@@ -126,7 +126,7 @@ def _legs(problem: Problem) -> list[_Leg]:
     return [_Leg(times[pair], widths[pair], angles[pair], chirps[pair]) for pair in ends]
 
 
-def _rough_ground_state(problem: Problem) -> tuple[NDArray[np.float64], _State, _State]:
+def _rough_ground_state(problem: Problem) -> tuple[Array, _State, _State]:
     """Times, and the matrices Q and P at which the ground state is near exp(i xᵀ P Q⁻¹ x / 2)."""
 
     def newton(time: float, packet: _State) -> _State:

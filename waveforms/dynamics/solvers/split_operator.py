@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
+from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.ideal import Trap
 from waveforms.dynamics.process import Process, curvature_at, fastest_rate, smooth_pieces
 from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem, from_amplitudes
@@ -27,7 +28,7 @@ _EDGE = 0.9
 _GROWTH_ON_ESCAPE = 1.3
 _GROWTH_ON_REFINING = 1.03
 
-_Wave = NDArray[np.complex128]
+_Wave = ComplexArray
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,14 @@ class _Grid:
         return 2 * self.reach / self.points
 
     @cached_property
-    def positions(self) -> NDArray[np.float64]:
+    def positions(self) -> Array:
         return (np.arange(self.points) - (self.points - 1) / 2) * self.spacing
 
     @cached_property
-    def momenta(self) -> NDArray[np.float64]:
+    def momenta(self) -> Array:
         return 2 * np.pi * fft.fftfreq(self.points, self.spacing)
 
-    def kicked(self, wave: _Wave, kick: NDArray[np.float64]) -> _Wave:
+    def kicked(self, wave: _Wave, kick: Array) -> _Wave:
         """The wave times exp(−i xᵀ kick x / 2). With 2xy = (x + y)² − x² − y², every factor is a row."""
         sums = np.arange(1 - self.points, self.points) * self.spacing
         along_x, along_y = np.exp(-0.5j * np.outer(np.diag(kick) - kick[0, 1], self.positions**2))
@@ -97,7 +98,7 @@ def _first_counts(problem: Problem) -> NDArray[np.int64]:
     return np.ceil(np.diff(smooth_pieces(problem.process)) * rate).astype(np.int64)
 
 
-def _splitting(process: Process, counts: NDArray[np.int64]) -> tuple[NDArray[np.float64], ...]:
+def _splitting(process: Process, counts: NDArray[np.int64]) -> tuple[Array, ...]:
     """The lengths of the free drifts, and the kicks (curvature × time) before, between and after them."""
     lengths = np.repeat(np.diff(smooth_pieces(process)) / counts, counts)
     # Just inside each step, so that a jump in M(t) is seen from the right side.
@@ -113,7 +114,7 @@ def _splitting(process: Process, counts: NDArray[np.int64]) -> tuple[NDArray[np.
 
 def _propagate(
     problem: Problem, grid: _Grid, counts: NDArray[np.int64], allowed: float
-) -> tuple[_Wave, NDArray[np.float64]]:
+) -> tuple[_Wave, Array]:
     """The final wave, and the most probability seen at the edges in position and in momentum.
 
     It stops early once either is more than `allowed`.
@@ -135,7 +136,7 @@ def _propagate(
     return wave, at_edges
 
 
-def _edge(axis: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _edge(axis: Array) -> NDArray[np.bool_]:
     outer = np.abs(axis) > _EDGE * np.abs(axis).max()
     return outer | outer[:, None]
 
@@ -157,7 +158,7 @@ def _project(wave: _Wave, grid: _Grid, problem: Problem, allowed: float) -> _Wav
         size += size // 2
 
 
-def _eigenfunctions(grid: _Grid, trap: Trap, count: int) -> NDArray[np.float64]:
+def _eigenfunctions(grid: _Grid, trap: Trap, count: int) -> Array:
     """The first `count` eigenfunctions of each mode at every point, with shape (2, count, points²)."""
     points = np.reshape(np.meshgrid(grid.positions, grid.positions, indexing="ij"), (2, -1))
     frequencies = np.array(trap.frequencies)[:, None]

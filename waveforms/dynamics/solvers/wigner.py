@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 from scipy.special import eval_laguerre, roots_hermite
 
+from waveforms.arrays import Array
 from waveforms.dynamics.process import Process, curvature_at, level, smooth_pieces
 from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem
 
@@ -39,10 +39,10 @@ def estimates(problem: Problem) -> Iterator[Estimate]:
     raise OutOfReachError("trajectories more accurate than floating point allows")
 
 
-def _fundamental_trajectories(process: Process, accuracy: float, longest: float) -> NDArray[np.float64]:
+def _fundamental_trajectories(process: Process, accuracy: float, longest: float) -> Array:
     """Where the unit vectors of (x, y, p_x, p_y) end, as columns. Every trajectory is a sum of these."""
 
-    def newton(time: float, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def newton(time: float, points: Array) -> Array:
         positions, momenta = points.reshape(2, 2, 4)
         return np.concatenate([momenta, -curvature_at(process, time) @ positions], axis=None)
 
@@ -56,7 +56,7 @@ def _fundamental_trajectories(process: Process, accuracy: float, longest: float)
     return points.reshape(4, 4)
 
 
-def _occupations(problem: Problem, trajectories: NDArray[np.float64], nodes: int) -> list[float]:
+def _occupations(problem: Problem, trajectories: Array, nodes: int) -> list[float]:
     """The mean quanta in each final mode.
 
     The initial Wigner function is a product of two even factors, so the terms of the energy that mix the
@@ -74,7 +74,7 @@ def _occupations(problem: Problem, trajectories: NDArray[np.float64], nodes: int
     return (energies / final_frequencies - 0.5).tolist()
 
 
-def _mesh(quanta: int, nodes: int) -> tuple[NDArray[np.float64], ...]:
+def _mesh(quanta: int, nodes: int) -> tuple[Array, ...]:
     """Points (q, p) of one mode in its own units, with the Wigner function of |quanta⟩ in their weights."""
     roots, weights = roots_hermite(nodes)
     q, p = np.meshgrid(roots, roots)

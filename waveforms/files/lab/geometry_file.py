@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from calibrations.calibration import Array
 from calibrations.geometry import SurfaceTrap, expand
 from calibrations.shapes import Polygon, Sector, Shape
+from waveforms.arrays import Array
 from waveforms.files import fields
 from waveforms.files.documents import Document, FileSchema, Schema, Source, read_document
 from waveforms.files.lab.outcome import Outcome
@@ -19,7 +19,7 @@ from waveforms.files.units import unit_scale
 _MOST_SHAPES = 256
 _MOST_CORNERS = 1000
 
-Pair = Annotated[tuple[float, float], fields.several(fields.NUMBER, 2)]
+TwoNumbers = Annotated[tuple[float, float], fields.several(fields.NUMBER, 2)]
 
 
 class ShapeEntry(Schema):
@@ -30,7 +30,7 @@ class PolygonEntry(ShapeEntry):
     """Corners [x, y], in order around the outline."""
 
     kind: Literal["polygon"]
-    corners: list[Pair] = Field(min_length=3, max_length=_MOST_CORNERS)
+    corners: list[TwoNumbers] = Field(min_length=3, max_length=_MOST_CORNERS)
 
     def shape(self, unit: float) -> Shape:
         return Polygon(unit * np.array(self.corners), self.hole)
@@ -40,8 +40,8 @@ class RectangleEntry(ShapeEntry):
     """The area between two values of x and two of y."""
 
     kind: Literal["rectangle"]
-    x: Pair
-    y: Pair
+    x: TwoNumbers
+    y: TwoNumbers
 
     def shape(self, unit: float) -> Shape:
         return Polygon(unit * np.array([np.repeat(self.x, 2), [*self.y, *self.y[::-1]]]).T, self.hole)
@@ -52,7 +52,7 @@ class DiscEntry(ShapeEntry):
 
     kind: Literal["disc"]
     radius: fields.Number
-    centre: Pair = (0.0, 0.0)
+    centre: TwoNumbers = (0.0, 0.0)
 
     def shape(self, unit: float) -> Shape:
         return Sector((0.0, unit * self.radius), centre=_scaled(self.centre, unit), hole=self.hole)
@@ -62,9 +62,9 @@ class RingEntry(ShapeEntry):
     """The area between two radii and, for a sector, anticlockwise between two angles from +x."""
 
     kind: Literal["ring"]
-    radii: Pair
+    radii: TwoNumbers
     angles: Annotated[tuple[float, float], fields.several(fields.quantity("angle"), 2)] = (0.0, 2 * np.pi)
-    centre: Pair = (0.0, 0.0)
+    centre: TwoNumbers = (0.0, 0.0)
 
     def shape(self, unit: float) -> Shape:
         return Sector(_scaled(self.radii, unit), self.angles, _scaled(self.centre, unit), self.hole)
@@ -90,7 +90,7 @@ class GeometryFile(FileSchema):
     length_unit: fields.LengthUnit = Field(description="The unit of every coordinate and radius.")
     rf: RfElectrodeEntry
     electrodes: dict[fields.Name, Shapes] = Field(min_length=1, max_length=MAX_ELECTRODES)
-    near: Pair = Field((0.0, 0.0), description="A point [x, y] under the ion, to choose among nulls.")
+    near: TwoNumbers = Field((0.0, 0.0), description="A point [x, y] under the ion, to choose among nulls.")
     valid_radius: fields.PositiveLength | None = Field(None, description="Copied to the calibration.")
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration
+from calibrations.calibration import Calibration
 from calibrations.grids import GridFit, fit_grid, grid_null
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.lab.outcome import Outcome, blaming, electrode_names, require_same_length
 from waveforms.files.tables import TextTable

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrations.calibration import Array
 from calibrations.measurements import Column, Measurements
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.lab.outcome import blaming, split_list
 from waveforms.files.quantities import parse_quantity

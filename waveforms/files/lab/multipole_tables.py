@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration
+from calibrations.calibration import Calibration
 from calibrations.errors import CalibrationError
 from calibrations.multipoles import Convention, from_multipoles
+from waveforms.arrays import Array
 from waveforms.files.lab.outcome import Outcome, blaming, electrode_names, require_same_length
 from waveforms.files.numbers import parse_number, plain_signs
 from waveforms.files.tables import TextTable

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration, Ion
+from calibrations.calibration import Calibration, Ion
 from calibrations.control import Control, control
 from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.multipoles import TERMS
 from calibrations.secular import secular_modes
+from waveforms.arrays import Array
 from waveforms.files.ions import parse_ion
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts

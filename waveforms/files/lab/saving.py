@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrations.calibration import Array, Calibration
+from calibrations.calibration import Calibration
+from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.calibration_file import save_calibration
 from waveforms.files.lab.outcome import Outcome
