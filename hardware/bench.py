@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hardware.drivers.scpi import padded
 from hardware.errors import InstrumentError
 from hardware.played import Played
-from hardware.playlist import Playlist
+from hardware.playlist import Playlist, padded
 from hardware.rig import Channel, Rig
 
 if TYPE_CHECKING:

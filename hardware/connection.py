@@ -16,7 +16,7 @@ from hardware.drivers.validation import check_addresses, units_in_use, validate_
 from hardware.errors import InstrumentError, RigError
 from hardware.link import Link
 from hardware.rig import Instrument, Rig
-from hardware.safety import Unit
+from hardware.safety import OpenUnit
 from hardware.session import Session
 
 if TYPE_CHECKING:
@@ -61,12 +61,18 @@ def connect(
                 stack.callback(_close, resource)
             link = Link(name, resource, timeout)
             stack.callback(link.restore)
-            units.append(Unit(instrument, link, get_model(instrument.model).driver(link, rig, instrument)))
+            units.append(
+                OpenUnit(instrument, link, get_model(instrument.model).driver(link, rig, instrument))
+            )
         return Session(rig, units, bench, stack.pop_all())
 
 
+def _driven_units(rig: Rig) -> list[Instrument]:
+    return [unit for unit in units_in_use(rig) if get_model(unit.model).has_driver]
+
+
 def _start_simulators(rig: Rig, stack: ExitStack) -> dict[str, Simulator]:
-    units = [unit for unit in units_in_use(rig) if get_model(unit.model).has_driver]
+    units = _driven_units(rig)
     if not units:
         return {}
     from hardware.simulator import MODELS, serve
@@ -80,7 +86,7 @@ def _start_simulators(rig: Rig, stack: ExitStack) -> dict[str, Simulator]:
 
 def real_addresses(rig: Rig, resources: Mapping[str, MessageBasedResource]) -> dict[str, str]:
     """Refuses, before anything is opened, a rig that is good only for a dry run."""
-    units = [unit for unit in units_in_use(rig) if get_model(unit.model).has_driver]
+    units = _driven_units(rig)
     if not units:
         raise RigError(
             "Every DAC of this rig is fed from a file, so there is nothing to connect to. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,3 +58,20 @@ class Playlist:
         return np.column_stack(
             [lv.volts(codes) for lv, codes in zip(self.levels, self.parts[part].T, strict=True)]
         )
+
+
+def fingerprint(playlist: Playlist) -> str:
+    """Hexadecimal digits that change with anything that is played."""
+    levels = [(float(lv.step), float(lv.offset)) for lv in playlist.levels]
+    shape = [int(c.number) for c in playlist.channels], [len(part) for part in playlist.parts]
+    digest = hashlib.sha256(
+        repr((float(playlist.sample_rate), levels, shape, bool(playlist.repeats))).encode()
+    )
+    for part in playlist.parts:
+        digest.update(np.ascontiguousarray(part, dtype="<i4").data)
+    return digest.hexdigest()
+
+
+def padded(codes: np.ndarray, length: int) -> np.ndarray:
+    """At least `length` samples, made up with the last one."""
+    return np.concatenate([codes, np.full(max(length - len(codes), 0), codes[-1])])

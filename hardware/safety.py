@@ -22,17 +22,17 @@ class Interrupted(InstrumentError, KeyboardInterrupt):
 
 
 @dataclass(frozen=True)
-class Unit:
+class OpenUnit:
     instrument: Instrument
     link: Link
     driver: Driver
 
 
-def disarm_all(units: Sequence[Unit]) -> list[str]:
+def disarm_all(units: Sequence[OpenUnit]) -> list[str]:
     """One line for each unit. They are tried side by side, so that mute ones cost a single time-out."""
     states = {unit.instrument.name: UNKNOWN for unit in units}
 
-    def recover(unit: Unit) -> None:
+    def recover(unit: OpenUnit) -> None:
         states[unit.instrument.name] = _disarm(unit)
 
     threads = [threading.Thread(target=recover, args=(unit,), name="disarm") for unit in units]
@@ -45,7 +45,7 @@ def disarm_all(units: Sequence[Unit]) -> list[str]:
     return [f"{name}: {state}." for name, state in states.items()]
 
 
-def _disarm(unit: Unit) -> str:
+def _disarm(unit: OpenUnit) -> str:
     link, timeout = unit.link, unit.link.timeout
     link.timeout, link.hurried = RECOVERY_SHARE * timeout, True
     try:

@@ -13,19 +13,18 @@ from hardware.bench import Bench
 from hardware.drivers.driver import Status
 from hardware.drivers.model import own_channels
 from hardware.drivers.registry import get_model
-from hardware.drivers.scpi import fingerprint
 from hardware.drivers.validation import check_playlist, units_in_use
 from hardware.errors import InstrumentError, RigError
 from hardware.plan import Plan, make_plan
 from hardware.played import Played
-from hardware.playlist import Playlist
+from hardware.playlist import Playlist, fingerprint
 from hardware.rig import Rig
-from hardware.safety import Interrupted, Unit, disarm_all
+from hardware.safety import Interrupted, OpenUnit, disarm_all
 
 log = logging.getLogger("trapwave")
 
 
-class Program(Protocol):
+class HasPlaylist(Protocol):
     @property
     def playlist(self) -> Playlist: ...
 
@@ -37,7 +36,9 @@ class Session:
     disarms whatever the session has loaded or armed.
     """
 
-    def __init__(self, rig: Rig, units: Sequence[Unit], bench: Bench | None, resources: ExitStack) -> None:
+    def __init__(
+        self, rig: Rig, units: Sequence[OpenUnit], bench: Bench | None, resources: ExitStack
+    ) -> None:
         self.rig = rig
         # A unit that leads the others' clocks is loaded last, when they are ready to follow.
         self._units = sorted(units, key=lambda unit: unit.instrument.clock == "internal")
@@ -78,11 +79,11 @@ class Session:
         """
         return self._next_part
 
-    def plan(self, program: Playlist | Program, *, restart: bool = False) -> Plan:
+    def plan(self, program: Playlist | HasPlaylist, *, restart: bool = False) -> Plan:
         """What `load` would do to each unit. It only asks, and changes nothing."""
         return self._inspect(_playlist_of(program), restart)[0]
 
-    def load(self, program: Playlist | Program, *, restart: bool = False) -> Plan:
+    def load(self, program: Playlist | HasPlaylist, *, restart: bool = False) -> Plan:
         """Checks every unit, then loads and verifies each, and returns what it did.
 
         A program that is already there is left alone, at whatever part it has reached, unless it has played
@@ -242,7 +243,7 @@ _FINISHED = (
 )
 
 
-def _playlist_of(program: Playlist | Program) -> Playlist:
+def _playlist_of(program: Playlist | HasPlaylist) -> Playlist:
     playlist = getattr(program, "playlist", program)
     if not isinstance(playlist, Playlist):
         raise TypeError(f"Expected a built program or a Playlist, not {type(program).__name__}.")

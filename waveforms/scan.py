@@ -14,8 +14,8 @@ import numpy as np
 from waveforms.arrays import Array
 from waveforms.design import design_rotation
 from waveforms.errors import InputError, RefusedError, TrapwaveError
+from waveforms.files.csv_writer import write_csv
 from waveforms.files.text import PathLike
-from waveforms.files.writing import write_csv
 from waveforms.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ Figures = Mapping[str, float]
 
 MAX_POINTS = 100_000
 # The name of each parameter of a design scan, and its argument of `design_rotation`.
-_ARGUMENTS = {"lambda": "lambda_", "duration": "duration", "ratio": "ratio", "angle": "angle"}
+DESIGN_PARAMETERS = {"lambda": "lambda_", "duration": "duration", "ratio": "ratio", "angle": "angle"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,21 +107,23 @@ def scan_design(
     The other arguments are those of `design_rotation`. Unless λ is scanned or given, each point is a
     perfect transfer. The columns are λ, b, the extremes of the curvature, and the time for which it repels.
     """
-    if parameter not in _ARGUMENTS:
-        raise InputError(f"A design has no parameter {parameter!r}. Scan one of {', '.join(_ARGUMENTS)}.")
+    if parameter not in DESIGN_PARAMETERS:
+        raise InputError(
+            f"A design has no parameter {parameter!r}. Scan one of {', '.join(DESIGN_PARAMETERS)}."
+        )
     given = {"ratio": ratio, "duration": duration, "angle": angle, "lambda": lambda_}
     if given.pop(parameter) is not None:
         raise InputError(f"The {parameter} is both scanned and fixed. Leave out its fixed value.")
     for name in ("ratio", "duration"):
         if name != parameter and given[name] is None:
             raise InputError(f"A scan over {parameter} needs a fixed {name}. Add it.")
-    fixed = {_ARGUMENTS[name]: value for name, value in given.items() if value is not None}
+    fixed = {DESIGN_PARAMETERS[name]: value for name, value in given.items() if value is not None}
     evaluate = partial(_design_figures, fixed | {"root": root, "smoothness": smoothness}, parameter)
     return sweep(evaluate, parameter, values, executor=executor, progress=progress)
 
 
 def _design_figures(fixed: Mapping[str, Any], parameter: str, value: float) -> Figures:
-    arguments: dict[str, Any] = {**fixed, _ARGUMENTS[parameter]: value}
+    arguments: dict[str, Any] = {**fixed, DESIGN_PARAMETERS[parameter]: value}
     design = design_rotation(**arguments)
     figures = {
         "lambda": design.lambda_,

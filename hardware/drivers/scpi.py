@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import re
 from collections.abc import Mapping
@@ -12,7 +11,6 @@ import numpy as np
 from hardware.drivers.driver import Driver
 from hardware.errors import InstrumentError
 from hardware.link import Link, abbreviated
-from hardware.playlist import Playlist
 from hardware.rig import Instrument, Rig
 
 #: Headers and their values, in the order of setting. A value is a number, or a word in its short form.
@@ -152,23 +150,6 @@ def agrees(reply: str, wanted: float | str) -> bool:
             or (word.isalpha() and found.isalpha() and found.startswith(word))
         )
     return math.isclose(_as_number(reply), min(wanted, SCPI_INFINITY), rel_tol=PRECISION, abs_tol=1e-10)
-
-
-def fingerprint(playlist: Playlist) -> str:
-    """Hexadecimal digits that change with anything that is played."""
-    levels = [(float(lv.step), float(lv.offset)) for lv in playlist.levels]
-    shape = [int(c.number) for c in playlist.channels], [len(part) for part in playlist.parts]
-    digest = hashlib.sha256(
-        repr((float(playlist.sample_rate), levels, shape, bool(playlist.repeats))).encode()
-    )
-    for part in playlist.parts:
-        digest.update(np.ascontiguousarray(part, dtype="<i4").data)
-    return digest.hexdigest()
-
-
-def padded(codes: np.ndarray, length: int) -> np.ndarray:
-    """At least `length` samples, made up with the last one."""
-    return np.concatenate([codes, np.full(max(length - len(codes), 0), codes[-1])])
 
 
 def _as_number(reply: str) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hardware.arrays import Array
 from hardware.simulator import scpi
-from hardware.simulator.awg5200_memory import MIN_LENGTH, Row
+from hardware.simulator.awg5200_memory import MIN_LENGTH, SequenceRow
 from hardware.simulator.awg5200_system import LEVEL, Awg5200System
 from hardware.simulator.dialect import command
 from hardware.simulator.record import Trace
@@ -29,7 +29,7 @@ class Asset(NamedTuple):
     track: int = 1
 
 
-class Awg5200(Awg5200System):
+class Awg5200Unit(Awg5200System):
     TRIGGER_INPUTS = 2
     READINGS: ClassVar = {
         "name_reuse": ("keep", "refuse", "replace"),
@@ -166,13 +166,13 @@ class Awg5200(Awg5200System):
             for index, row in enumerate(rows)
         ]
 
-    def _rows(self, channel: int, asset: Asset) -> list[Row]:
+    def _rows(self, channel: int, asset: Asset) -> list[SequenceRow]:
         """A lone waveform plays like a sequence of one step."""
         if asset.kind == "SEQ":
             return self.sequences[asset.name].rows
         mode = self.get("run_mode", channel)
         wait = "OFF" if mode == "CONT" else self.get("input", channel)
-        return [Row({1: asset.name}, wait, math.inf if mode in ("CONT", "TCON") else 1, "FIRS")]
+        return [SequenceRow({1: asset.name}, wait, math.inf if mode in ("CONT", "TCON") else 1, "FIRS")]
 
     @command("AWGControl:RUN[:IMMediate]")
     def _run(self) -> None:

@@ -29,7 +29,7 @@ _STEP = "SLISt:SEQuence:STEP#"
 
 
 @dataclass
-class Row:
+class SequenceRow:
     """One step of a sequence, with a waveform for each track. Targets are keywords or step numbers."""
 
     waveforms: dict[int, str] = field(default_factory=dict)
@@ -41,8 +41,8 @@ class Row:
 
 
 @dataclass
-class Table:
-    rows: list[Row]
+class SequenceTable:
+    rows: list[SequenceRow]
     tracks: int
     jump_timing: str = "END"
 
@@ -70,7 +70,7 @@ def _field_commands(
 class Awg5200Memory(Ieee488Unit):
     def __init__(self, build: Build, faults: Schedule) -> None:
         self.waveforms: dict[str, NDArray[np.float32]] = {}
-        self.sequences: dict[str, Table] = {}
+        self.sequences: dict[str, SequenceTable] = {}
         super().__init__(build, faults)
 
     @abstractmethod
@@ -82,18 +82,18 @@ class Awg5200Memory(Ieee488Unit):
             raise ScpiError(-224, "no such waveform")
         return samples
 
-    def table(self, name: Argument) -> Table:
+    def table(self, name: Argument) -> SequenceTable:
         if (table := self.sequences.get(scpi.as_string(name))) is None:
             raise ScpiError(-224, "no such sequence")
         return table
 
-    def row(self, step: int, name: Argument, track: int = 1) -> Row:
+    def row(self, step: int, name: Argument, track: int = 1) -> SequenceRow:
         table = self.table(name)
         if step > len(table.rows) or track > table.tracks:
             raise ScpiError(-114)
         return table.rows[step - 1]
 
-    def edited_row(self, step: int, name: Argument, track: int = 1) -> Row:
+    def edited_row(self, step: int, name: Argument, track: int = 1) -> SequenceRow:
         row = self.row(step, name, track)
         self.touch("SEQ", scpi.as_string(name))
         return row
@@ -187,7 +187,7 @@ class Awg5200Memory(Ieee488Unit):
         if key := self._claim(name, self.sequences):
             self.allocate(length, _MAX_TOTAL_STEPS - sum(len(t.rows) for t in self.sequences.values()))
             self.touch("SEQ", key, deleted=True)
-            self.sequences[key] = Table([Row() for _ in range(length)], width)
+            self.sequences[key] = SequenceTable([SequenceRow() for _ in range(length)], width)
 
     @command("SLISt:SEQuence:DELete")
     def _delete_sequence(self, name: Argument) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Match
-from hardware.simulator.framing import MAX_BLOCK, Framer, Piece
+from hardware.simulator.framing import MAX_BLOCK, Fragment, Framer
 from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.unit import Unit
 
@@ -68,25 +68,27 @@ class Connection:
         return self.socket.recv(_CHUNK)
 
     def _next_command(self) -> None:
-        piece = Piece("")
+        fragment = Fragment("")
         try:
-            piece = self._framer.piece()
-            if piece.text and self._after_block:  # some clients end a message with the block itself
+            fragment = self._framer.fragment()
+            if fragment.text and self._after_block:  # some clients end a message with the block itself
                 self._end_message()
-            self._after_block = piece.block_size is not None
-            if piece.text or self._after_block:
-                self._obey(piece)
+            self._after_block = fragment.block_size is not None
+            if fragment.text or self._after_block:
+                self._obey(fragment)
         except ScpiError as error:
             with self._lock:
                 self._unit.complain(error)
                 self._report("!", self._unit.record.errors[-1])
-        if piece.ends_message:
+        if fragment.ends_message:
             self._end_message()
 
-    def _obey(self, piece: Piece) -> None:
-        header, *rest = piece.text.split(None, 1) or [""]
+    def _obey(self, fragment: Fragment) -> None:
+        header, *rest = fragment.text.split(None, 1) or [""]
         match = self._resolve(header)
-        text = _logged(piece.text) + ("" if piece.block_size is None else f"#<{piece.block_size} bytes>")
+        text = _logged(fragment.text) + (
+            "" if fragment.block_size is None else f"#<{fragment.block_size} bytes>"
+        )
         faults = self._unit.faults
         with self._lock:
             self._unit.record.commands.append(text)
@@ -101,7 +103,7 @@ class Connection:
             self._pause(None)
         if drop or stall:
             raise ConnectionAbortedError
-        block = None if piece.block_size is None else self._framer.block(piece.block_size)
+        block = None if fragment.block_size is None else self._framer.block(fragment.block_size)
         if refuse or isinstance(match, ScpiError):
             raise match if isinstance(match, ScpiError) else ScpiError(-200)
         if not ignore:

@@ -15,7 +15,7 @@ _MARK = re.compile(rb"""[;\n"'#]""")
 _CLOSING = {b'"': re.compile(rb'["\n]'), b"'": re.compile(rb"['\n]")}
 
 
-class Piece(NamedTuple):
+class Fragment(NamedTuple):
     """A command's text, whether its message ends with it, and the length of the block that follows."""
 
     text: str
@@ -30,7 +30,7 @@ class Framer:
         self._receive = receive
         self._buffer = bytearray()
 
-    def piece(self) -> Piece:
+    def fragment(self) -> Fragment:
         """Read up to the next semicolon, line feed or block, outside quotes."""
         start, pattern = 0, _MARK
         while True:
@@ -48,9 +48,9 @@ class Framer:
             text = self._buffer[: start - 1].decode("latin-1").strip(" \t\r")
             if mark == b"#":
                 del self._buffer[:start]
-                return Piece(text, block_size=self._block_size())
+                return Fragment(text, block_size=self._block_size())
             del self._buffer[:start]
-            return Piece(text, ends_message=mark == b"\n")
+            return Fragment(text, ends_message=mark == b"\n")
 
     def block(self, size: int) -> bytearray:
         """The next `size` bytes. Memory grows with what arrives, not with what the header claims."""

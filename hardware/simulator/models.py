@@ -6,19 +6,22 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from hardware.errors import RigError
-from hardware.simulator.awg5200 import Awg5200
+from hardware.simulator.awg5200 import Awg5200Unit
 from hardware.simulator.faults import Schedule
 from hardware.simulator.qdac import Qdac
-from hardware.simulator.trueform import Trueform
+from hardware.simulator.trueform import TrueformUnit
 from hardware.simulator.unit import Build, Unit
 
 _CATALOGUE: dict[str, tuple[type[Unit], Build]] = {
     **{
-        f"tektronix-awg520{n}": (Awg5200, Build(f"AWG520{n}", n, 2.5e9, 1 << 26, ("25", "DC", "HV", "SEQ")))
+        f"tektronix-awg520{n}": (
+            Awg5200Unit,
+            Build(f"AWG520{n}", n, 2.5e9, 1 << 26, ("25", "DC", "HV", "SEQ")),
+        )
         for n in (2, 4, 8)
     },
     **{
-        f"keysight-{product.lower()}": (Trueform, Build(product, int(product[4]), rate, memory))
+        f"keysight-{product.lower()}": (TrueformUnit, Build(product, int(product[4]), rate, memory))
         for product, rate, memory in [
             ("33511B", 160e6, 1 << 20),
             ("33512B", 160e6, 1 << 20),

@@ -55,7 +55,7 @@ class Change:
         return math.inf if math.isnan(size) or self.state == "open" else size
 
 
-class Record:
+class UnitLog:
     """The newest entries of each kind. Shots that share their samples are charged for them once."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from hardware.simulator.dialect import Setting, command, constant
 from hardware.simulator.record import Trace
 from hardware.simulator.scpi import Argument, ScpiError
 from hardware.simulator.sequencer import Segment, Sequencer, Step
-from hardware.simulator.trueform_levels import RAIL, Levels, TrueformLevels
+from hardware.simulator.trueform_levels import RAIL, OutputSettings, TrueformLevels
 from hardware.simulator.trueform_memory import FULL_SCALE, Bank, Entry
 from hardware.simulator.unit import VARYING, Output, divider
 
@@ -38,7 +38,7 @@ _MODIFIERS = {
 _PLAIN = {"tracking": "OFF", "combined": "NONE", "gating": "NORM", "frequency_mode": "CW", "advance": "SRAT"}
 
 
-class Trueform(TrueformLevels):
+class TrueformUnit(TrueformLevels):
     ERROR_FORMAT = '{:+d},"{}"'
     INTEGER_FORMAT = "{:+d}"
     REAL_FORMAT = "{:+.15E}"
@@ -90,7 +90,7 @@ class Trueform(TrueformLevels):
 
     def power_on(self) -> None:
         self.banks = {channel: Bank.cleared() for channel in self.channels}
-        self.levels = {channel: Levels() for channel in self.channels}
+        self.levels = {channel: OutputSettings() for channel in self.channels}
         self._rates = dict.fromkeys(self.channels, 40e3)
         self._allowed_triggers = dict.fromkeys(self.channels, 0)
         self._used_range: dict[int, float] = {}

@@ -22,7 +22,7 @@ _LEVEL = _VOLTAGE + "[:LEVel][:IMMediate]"
 
 
 @dataclass
-class Levels:
+class OutputSettings:
     """Open-circuit volts. The load setting only rescales the numbers that are shown."""
 
     amplitude: float = 0.2
@@ -35,7 +35,7 @@ class Levels:
 
 
 class TrueformLevels(TrueformMemory):
-    levels: dict[int, Levels]
+    levels: dict[int, OutputSettings]
 
     @abstractmethod
     def reach(self, channel: int) -> float:

@@ -13,7 +13,7 @@ from hardware.arrays import Array
 from hardware.simulator import scpi
 from hardware.simulator.dialect import Dialect, Match, Setting, check_count, command
 from hardware.simulator.faults import Schedule
-from hardware.simulator.record import Change, Record, State, Trace
+from hardware.simulator.record import Change, State, Trace, UnitLog
 from hardware.simulator.scpi import Argument, ScpiError
 
 Reply = str | bytes | float | None
@@ -67,7 +67,7 @@ class Unit(ABC):
     def __init__(self, build: Build, faults: Schedule) -> None:
         self.build = build
         self.faults = faults
-        self.record = Record()
+        self.record = UnitLog()
         self.channels = range(1, build.channels + 1)
         self.readings = {name: choices[0] for name, choices in self.READINGS.items()} | dict(build.readings)
         self._dialect = _dialect(type(self))

@@ -11,7 +11,7 @@ import typer
 from waveforms.cli.console import JsonOption, print_json, reporting_errors, warn
 
 if TYPE_CHECKING:
-    from waveforms.files.lab.outcome import Outcome
+    from waveforms.files.lab.findings import Findings
 
 app = typer.Typer(
     help="Make, improve and inspect a calibration file.", no_args_is_help=True, rich_markup_mode=None
@@ -122,9 +122,9 @@ def show(
         _finish(overview(calibration, ion=ion, volts=volts), "show", [calibration], None, as_json)
 
 
-def _finish(result: Outcome, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:
+def _finish(result: Findings, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:
     from calibrations.diagnostics import calibration_warnings
-    from waveforms.files.lab.saving import save_outcome
+    from waveforms.files.lab.saving import save_findings
 
     calibration = result.calibration
     warnings = [*result.warnings, *calibration_warnings(calibration)]
@@ -135,7 +135,7 @@ def _finish(result: Outcome, command: str, inputs: Sequence[Path], out: Path | N
         )
     if calibration.rf is None:
         warnings.append("there is no RF drive yet. Add it with the --rf options of `calibration import`.")
-    written = [] if out is None else save_outcome(result, out, inputs, f"trapwave calibration {command}")
+    written = [] if out is None else save_findings(result, out, inputs, f"trapwave calibration {command}")
     for warning in warnings:
         warn(warning)
     if as_json:

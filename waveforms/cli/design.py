@@ -14,6 +14,7 @@ import typer
 
 from waveforms.cli.console import JsonOption, print_json, progress_bar, reporting_errors
 from waveforms.errors import InputError
+from waveforms.files.wording import blaming
 
 if TYPE_CHECKING:
     from waveforms.design import Design
@@ -110,10 +111,8 @@ def design(
 def parse_angle(text: str | None, option: str = "--angle") -> float:
     from waveforms.files.quantities import parse_quantity
 
-    try:
+    with blaming(option):
         return math.pi / 2 if text is None else parse_quantity(text, "angle")
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
 
 
 def _check_combination(given: dict[str, Any]) -> None:
@@ -211,7 +210,7 @@ def _write_csv(path: Path, result: Design, samples: int) -> None:
     import numpy as np
 
     from waveforms.arrays import as_entries
-    from waveforms.files.writing import write_csv
+    from waveforms.files.csv_writer import write_csv
 
     time = np.linspace(0, result.duration, samples)
     entries = as_entries(result.curvature(time))

@@ -21,7 +21,8 @@ def paper(
     The paper is Lu, Lizuain and Muga, "Inverse engineering of fast state transfer among coupled
     oscillators", Quantum (2022).
     """
-    from waveforms.files.writing import staged_directory, write_csv
+    from waveforms.files.csv_writer import write_csv
+    from waveforms.files.writing import staged_directory
     from waveforms.paper import figure_data, table
     from waveforms.report.paper_figures import draw
 

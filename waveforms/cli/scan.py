@@ -20,6 +20,7 @@ from waveforms.cli.design import (
     parse_angle,
 )
 from waveforms.errors import InputError
+from waveforms.files.wording import blaming, offer, quoted
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
 # Windows allows a process pool no more.
 _MAX_JOBS = 61
 _EXTRA_TIME = "extra-time"
-_DESIGN_PARAMETERS = ("lambda", "duration", "ratio", "angle")
 
 
 def scan(
@@ -62,7 +62,7 @@ def scan(
     """Sweep one parameter, to a CSV and a plot.
 
     lambda, duration, ratio and angle are those of a rotation, in units of w1. extra-time builds an
-    experiment's robust waveform at each value, which takes about half a minute a point.
+    experiment's robust waveform at each value, which is slow; --jobs shares out the points.
     """
     with reporting_errors():
         from waveforms.files.writing import staged_directory
@@ -92,16 +92,16 @@ def _chosen_sweep(parameter: str, experiment: Path | None, fixed: dict[str, Any]
     """It takes the values, an `executor` and `progress`."""
     import waveforms
     from waveforms.files.quantities import format_quantity
-    from waveforms.files.text import offer, quoted
+    from waveforms.scan import DESIGN_PARAMETERS
 
-    if parameter in _DESIGN_PARAMETERS:
+    if parameter in DESIGN_PARAMETERS:
         if experiment:
             raise InputError(
                 f"A scan over {parameter} is of the design alone, in units of w1. Leave out {experiment}."
             )
         return partial(waveforms.scan_design, parameter, **fixed)
     if parameter != _EXTRA_TIME:
-        known = [*_DESIGN_PARAMETERS, _EXTRA_TIME]
+        known = [*DESIGN_PARAMETERS, _EXTRA_TIME]
         raise InputError(f"There is no parameter {quoted(parameter)} to scan.{offer(parameter, known)}")
     if experiment is None:
         raise InputError("A scan over extra-time needs an experiment. Name its file after `extra-time`.")
@@ -136,10 +136,8 @@ def _parse_end(parameter: str, text: str, option: str) -> float:
 
     if parameter == "angle":
         return parse_angle(text, option)
-    try:
+    with blaming(option):
         return parse_quantity(text, "time") if parameter == _EXTRA_TIME else parse_number(text)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
 
 
 def _executor(jobs: int) -> AbstractContextManager[Executor | None]:

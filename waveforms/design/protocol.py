@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from waveforms.arrays import Array, Pair
-from waveforms.design.axes import PrincipalAxes, principal_axes, resolve_turns
 from waveforms.design.extremes import least
 from waveforms.design.repulsive import RepulsiveSegment, repulsive_segments
-from waveforms.design.symmetric import Symmetric
+from waveforms.dynamics.axes import PrincipalAxes, principal_axes, resolve_turns
 from waveforms.dynamics.ideal import ModeMap, Trap, mode_map, symplectic_map
+from waveforms.dynamics.symmetric import Symmetric
 from waveforms.errors import InputError, RefusedError
 
 _PERFECT = 1e-12

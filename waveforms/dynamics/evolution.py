@@ -9,16 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from waveforms.arrays import Array, ComplexArray
+from waveforms.dynamics.axes import principal_axes
 from waveforms.dynamics.fock import check_quanta
-from waveforms.dynamics.ideal import ModeMap, Trap, mode_map, propagate
+from waveforms.dynamics.ideal import ModeMap, Trap, inverse_maps, mode_map, propagate
 from waveforms.dynamics.process import Process, curvature_at, end_traps, fastest_rate, smooth_pieces
 from waveforms.dynamics.states import CoherentState, NumberState, ThermalState
 from waveforms.errors import InputError
 
 _TOLERANCE = 1e-11
 _POINTS_TO_FOLLOW_THE_AXES = 2049
-# The paper's S.
-_SYMPLECTIC_FORM = np.kron([[0.0, 1.0], [-1.0, 0.0]], np.eye(2))
 
 
 def evolve(process: Process, *, final_axis: float | None = None) -> Evolution:
@@ -89,8 +88,7 @@ class Evolution:
 
         A row is (−u̇_x, −u̇_y, u_x, u_y), where u is the paper's complex trajectory.
         """
-        backwards = -_SYMPLECTIC_FORM @ self.symplectic_map(times).mT @ _SYMPLECTIC_FORM
-        return self.initial.annihilators @ backwards
+        return self.initial.annihilators @ inverse_maps(self.symplectic_map(times))
 
     def invariant(self, times: ArrayLike) -> Array:
         """Γ (..., 4, 4), for which Xᵀ Γ X / 2 is constant, and begins as n + k + 1."""
@@ -105,16 +103,10 @@ class Evolution:
         check_quanta(n, k)
         times = self._checked(times)
         path = np.union1d(times, np.linspace(0, self.process.duration, _POINTS_TO_FOLLOW_THE_AXES))
-        curvatures = curvature_at(self.process, path)
-        mean = np.trace(curvatures, axis1=1, axis2=2) / 2
-        anisotropy = curvatures[:, 0, 0] - mean + 1j * curvatures[:, 0, 1]
-        # Where the trap is round its axes mean nothing, and must not decide the labels.
-        oriented = np.abs(anisotropy) > 1e-9 * np.abs(mean)
-        twice_angle = np.append(2 * self.initial.angle, np.angle(anisotropy[oriented]))
-        twice_angle = np.unwrap(twice_angle, period=np.pi)[np.cumsum(oriented)]
-        split = (anisotropy * np.exp(-1j * twice_angle)).real
+        axes = self.initial.axes
+        _, first, second = principal_axes(axes @ curvature_at(self.process, path) @ axes.T)
         with np.errstate(invalid="ignore"):
-            levels = (n + 0.5) * np.sqrt(mean + split) + (k + 0.5) * np.sqrt(mean - split)
+            levels = (n + 0.5) * np.sqrt(first) + (k + 0.5) * np.sqrt(second)
         return levels[np.searchsorted(path, times)]
 
     @cached_property

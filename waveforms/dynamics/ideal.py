@@ -21,6 +21,7 @@ _BATCH = 2**12
 # Below π, no step resonates with the motion, and the errors of a slow trap's steps cancel.
 _RADIANS_PER_STEP = 2.5
 GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) * math.sqrt(3) / 6
+_SYMPLECTIC_FORM = np.eye(4, k=2) - np.eye(4, k=-2)
 _HALF_STEP_WEIGHTS = 0.5 + np.array([[1.0, -1.0], [-1.0, 1.0]]) / math.sqrt(3)
 
 
@@ -139,6 +140,11 @@ def harmonic_steps(curvature: Array, lengths: Array) -> Array:
         maps[..., row, column + 1] = maps[..., row + 1, column] = odd * shear
     maps[..., 2:, 2:] = maps[..., :2, :2]
     return maps
+
+
+def inverse_maps(maps: Array) -> Array:
+    """The inverses of symplectic maps (..., 4, 4), which need no division."""
+    return _SYMPLECTIC_FORM.T @ maps.mT @ _SYMPLECTIC_FORM
 
 
 def running_products(steps: Array) -> Array:

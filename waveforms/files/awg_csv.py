@@ -13,7 +13,8 @@ from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.quantities import is_pint
 from waveforms.files.tables import TextTable, read_table
-from waveforms.files.text import PathLike, listed
+from waveforms.files.text import PathLike
+from waveforms.files.wording import listed
 
 
 def read_samples(source: Any, rig: Rig) -> Array:

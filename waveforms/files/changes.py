@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from waveforms.files.documents import Document, EntryError, plain_data
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 _LISTS_OF_KINDS = ("protocol", "filters")
 

@@ -17,8 +17,8 @@ from waveforms.files.limits import MAX_SAMPLES
 from waveforms.files.quantities import is_pint, parse_quantity
 from waveforms.files.step_entries import TableEntry
 from waveforms.files.tables import read_table
-from waveforms.files.text import quoted
 from waveforms.files.units import KINDS, TURN, pint_scale, unit_scale
+from waveforms.files.wording import quoted
 
 _ENTRIES = ("M11", "M12", "M22")
 _ASYMMETRY = 1e-9

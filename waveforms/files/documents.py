@@ -17,7 +17,8 @@ from hardware.errors import RigError
 from waveforms.errors import InputError
 from waveforms.files.limits import MAX_NESTING, MAX_YAML_BYTES
 from waveforms.files.numbers import parse_number
-from waveforms.files.text import PathLike, offer, quoted, read_text
+from waveforms.files.text import PathLike, read_text
+from waveforms.files.wording import offer, quoted
 from waveforms.files.yaml_reader import COMMA_ADVICE, parse_yaml
 
 FORMAT = 1

@@ -14,15 +14,16 @@ from calibrations.diagnostics import calibration_warnings
 from hardware.drivers import rig_warnings
 from hardware.rig import Rig
 from waveforms.experiment import Experiment, Step, Table, Tolerances
-from waveforms.files.calibration_file import CalibrationFile, calibration_source
+from waveforms.files.calibration_file import calibration_source
+from waveforms.files.calibration_schema import CalibrationFile
 from waveforms.files.changes import changed
 from waveforms.files.documents import FORMAT, Document, Key, Source, read_document
 from waveforms.files.experiment_schema import ExperimentFile
 from waveforms.files.limits import MAX_CELLS, MAX_SAMPLES
 from waveforms.files.rig_file import read_rig, rig_source
 from waveforms.files.step_entries import RotationEntry, TableEntry
-from waveforms.files.text import quoted
 from waveforms.files.wiring import join
+from waveforms.files.wording import quoted
 
 _PARTS: dict[str, Callable[[Any], Document]] = {"calibration": calibration_source, "rig": rig_source}
 _STEP_KEYS = {*RotationEntry.model_fields, *TableEntry.model_fields}

@@ -12,9 +12,8 @@ from waveforms.experiment import Experiment, Tolerances
 from waveforms.files import fields
 from waveforms.files.documents import EntryError, FileSchema, Schema
 from waveforms.files.limits import MAX_STEPS
-from waveforms.files.numbers import parse_number
 from waveforms.files.step_entries import AXES, DesignedEntry, PlanarEntry, ReturnEntry, StepEntry, WaitEntry
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 
 def _fraction(*, positive: bool) -> fields.Reader:
@@ -30,16 +29,6 @@ def _fraction(*, positive: bool) -> fields.Reader:
         return fraction
 
     return fields.Reader(read, reader.schema)
-
-
-def _number(*, positive: bool) -> fields.Reader:
-    def read(value: Any) -> float:
-        number = parse_number(value)
-        if number < 0 or (positive and number == 0):
-            raise InputError(f"{quoted(value)} must be {'above zero' if positive else 'zero or more'}.")
-        return number
-
-    return fields.Reader(read, fields.NUMBER.schema)
 
 
 Share = Annotated[float, _fraction(positive=False)]
@@ -68,7 +57,9 @@ class DisplacementEntry(Schema):
     """The displacement that was measured in one mode."""
 
     mode: Annotated[int, fields.integer(1, 3)]
-    amplitude: Annotated[float, _number(positive=False)] = Field(description="The square root of the quanta.")
+    amplitude: Annotated[float, fields.number(signed=False)] = Field(
+        description="The square root of the quanta."
+    )
     phase: fields.Angle
     part: Annotated[int, fields.integer(1, MAX_STEPS)] = Field(1, description="Which triggered part, from 1.")
 
@@ -84,7 +75,7 @@ class ExperimentFile(FileSchema):
         Experiment.repulsive
     )
     refine: fields.Flag = Experiment.refine
-    error_limit: Annotated[float, _number(positive=True)] = Field(
+    error_limit: Annotated[float, fields.number(positive=True)] = Field(
         Experiment.error_limit, description="A waveform with a larger total error is refused."
     )
     frequency_limit: Annotated[float, _fraction(positive=True)] = Field(

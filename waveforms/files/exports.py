@@ -11,8 +11,9 @@ from hardware.playlist import Playlist
 from hardware.response import electrode_voltages
 from waveforms.arrays import as_entries
 from waveforms.design import principal_axes
+from waveforms.files.csv_writer import write_csv
 from waveforms.files.saved_program import write_program
-from waveforms.files.writing import atomic_write, write_csv
+from waveforms.files.writing import atomic_write
 from waveforms.progress import Progress
 from waveforms.record import Record
 

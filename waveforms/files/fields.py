@@ -18,8 +18,8 @@ from waveforms.files.documents import EntryError
 from waveforms.files.ions import ion_document, parse_ion
 from waveforms.files.numbers import parse_number
 from waveforms.files.quantities import format_quantity, is_pint, parse_quantity
-from waveforms.files.text import offer, quoted
 from waveforms.files.units import KINDS, pint_scale, unit_scale
+from waveforms.files.wording import offer, quoted
 
 _FLAGS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _LONGEST_NAME = 200
@@ -51,23 +51,33 @@ class Reader:
 def quantity(kind: str, *, positive: bool = False, signed: bool = True) -> Reader:
     """A number with a unit, in SI. Zero is allowed unless `positive`, and less than zero if also `signed`."""
 
+    bare = {"type": "number"} if kind == "fraction" else {"const": 0}
+    schema = {"anyOf": [{"type": "string"}, bare], "examples": [KINDS[kind].example]}
+    read = _with_sign(partial(parse_quantity, kind=kind), positive, signed)
+    return Reader(read, schema, partial(format_quantity, kind=kind))
+
+
+def number(*, positive: bool = False, signed: bool = True) -> Reader:
+    """A bare number, with the same choice of signs as a `quantity`."""
+    return Reader(_with_sign(parse_number, positive, signed), _NUMBER_SCHEMA)
+
+
+def _with_sign(parse: Callable[[Any], float], positive: bool, signed: bool) -> Callable[[Any], float]:
     def read(value: object) -> float:
-        result = parse_quantity(value, kind)
+        result = parse(value)
         if (positive and result <= 0) or (not signed and result < 0):
             raise InputError(f"{quoted(value)} must be {'above zero' if positive else 'zero or more'}.")
         return result
 
-    bare = {"type": "number"} if kind == "fraction" else {"const": 0}
-    schema = {"anyOf": [{"type": "string"}, bare], "examples": [KINDS[kind].example]}
-    return Reader(read, schema, partial(format_quantity, kind=kind))
+    return read
 
 
 def integer(lowest: int, highest: int) -> Reader:
     def read(value: object) -> int:
-        number = parse_number(value)
-        if number != round(number) or not lowest <= number <= highest:
+        found = parse_number(value)
+        if found != round(found) or not lowest <= found <= highest:
             raise InputError(f"expected a whole number from {lowest} to {highest}, not {quoted(value)}.")
-        return round(number)
+        return round(found)
 
     return Reader(read, {"type": "integer", "minimum": lowest, "maximum": highest})
 
@@ -222,7 +232,6 @@ def unit(kind: str) -> Reader:
     return Reader(read, {"type": "string", "examples": [KINDS[kind].example.split()[1]]})
 
 
-NUMBER = Reader(parse_number, _NUMBER_SCHEMA)
 _ION_SCHEMA = {
     "type": ["string", "object"],
     "properties": {"mass": {"type": "string"}, "charge": {"type": "integer"}, "name": {"type": "string"}},
@@ -231,7 +240,7 @@ _ION_SCHEMA = {
     "examples": ["40Ca+"],
 }
 
-Number = Annotated[float, NUMBER]
+Number = Annotated[float, number()]
 Flag = Annotated[bool, Reader(_read_flag, {"type": "boolean"})]
 Name = Annotated[str, Reader(read_name, {"type": ["string", "number"]})]
 FilePath = Annotated[str, Reader(_read_path, {"type": "string"})]
@@ -242,7 +251,6 @@ Vector = Annotated[Array, array(3)]
 Angle = Annotated[float, quantity("angle")]
 Duration = Annotated[float, quantity("time", positive=True)]
 Frequency = Annotated[float, quantity("frequency", positive=True)]
-Length = Annotated[float, quantity("length")]
 PositiveLength = Annotated[float, quantity("length", positive=True)]
 Time = Annotated[float, quantity("time")]
 Voltage = Annotated[float, quantity("voltage")]

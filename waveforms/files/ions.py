@@ -12,7 +12,7 @@ from calibrations.calibration import Ion
 from waveforms.errors import InputError
 from waveforms.files.numbers import parse_number, plain_signs
 from waveforms.files.quantities import format_quantity, parse_quantity
-from waveforms.files.text import offer, quoted
+from waveforms.files.wording import offer, quoted
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-", "^{}")
 _CHARGE = r"(?P<charge>\d{0,2}[+-]|\+{2,4}|[+-]\d{1,2})?"

@@ -7,13 +7,13 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from waveforms.errors import InputError
-from waveforms.files.calibration_file import CalibrationFile
+from waveforms.files.calibration_schema import CalibrationFile
 from waveforms.files.documents import FileSchema
 from waveforms.files.experiment_schema import ExperimentFile
 from waveforms.files.lab.conventions import ConventionFile
 from waveforms.files.lab.geometry_file import GeometryFile
 from waveforms.files.rig_schema import RigFile
-from waveforms.files.text import offer, quoted
+from waveforms.files.wording import offer, quoted
 
 SCHEMAS: dict[str, type[FileSchema]] = {
     "experiment": ExperimentFile,

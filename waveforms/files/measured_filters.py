@@ -11,7 +11,7 @@ from hardware.filter_fit import FilterFit, fit_frequency_response, fit_step_resp
 from waveforms.arrays import Array
 from waveforms.files.filter_entries import MeasuredEntry, PolesZerosEntry, roots_entry
 from waveforms.files.tables import TextTable, read_table
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 _LARGE_RESIDUAL = 0.01
 _GAIN_MISMATCH = 0.01
@@ -26,7 +26,7 @@ class MeasuredFilter:
     digest: str
 
 
-def fit_file(path: Path, entry: MeasuredEntry) -> MeasuredFilter:
+def fit_measured_filter(path: Path, entry: MeasuredEntry) -> MeasuredFilter:
     table = read_table(path)
     step = entry.kind == "step_response"
     fit = _fit_step(table, entry.order) if step else _fit_sweep(table, entry.order)

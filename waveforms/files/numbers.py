@@ -7,7 +7,7 @@ import re
 from numbers import Real
 
 from waveforms.errors import InputError
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 _SIGNS = str.maketrans("−–‒‐‑﹣－＋’\u00a0\u2009\u202f", "-------+'   ")
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)

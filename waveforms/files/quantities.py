@@ -9,8 +9,8 @@ from typing import Any
 
 from waveforms.errors import InputError
 from waveforms.files.numbers import canonical_number, parse_number, plain_signs
-from waveforms.files.text import quoted
 from waveforms.files.units import KINDS, TURN, pint_scale, unit_scale
+from waveforms.files.wording import quoted
 
 _LONGEST = 200
 _EXACT = Context(prec=60)

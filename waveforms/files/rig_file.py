@@ -15,7 +15,7 @@ from waveforms.files.documents import FORMAT, Document, Source, read_document
 from waveforms.files.filter_entries import MeasuredEntry, PolesZerosEntry, roots_entry
 from waveforms.files.quantities import format_quantity
 from waveforms.files.rig_schema import LIMITS, LOAD, InstrumentEntry, LineEntry, RigFile
-from waveforms.files.text import offer, quoted
+from waveforms.files.wording import offer, quoted
 
 if TYPE_CHECKING:
     from waveforms.files.measured_filters import MeasuredFilter
@@ -117,12 +117,12 @@ class _Fitter:
         return tuple(warning for fit in self._fits.values() for warning in fit.warnings)
 
     def _fit(self, entry: MeasuredEntry) -> MeasuredFilter:
-        from waveforms.files.measured_filters import fit_file
+        from waveforms.files.measured_filters import fit_measured_filter
 
         path = self._document.path(entry.file)
         key = (path, entry.kind, entry.order)
         if key not in self._fits:
-            self._fits[key] = fit_file(path, entry)
+            self._fits[key] = fit_measured_filter(path, entry)
         self.hashes[f"rig:{entry.file}"] = self._fits[key].digest
         return self._fits[key]
 

@@ -16,7 +16,7 @@ from waveforms.files.documents import EntryError, FileSchema, Schema
 from waveforms.files.filter_entries import FilterEntry
 from waveforms.files.limits import MAX_ELECTRODES, MAX_FILTERS
 from waveforms.files.numbers import plain_signs
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 _INFINITE = dict.fromkeys(("inf", ".inf", "+inf", "infinity", "∞"), math.inf)
 _OPEN_CIRCUIT = _INFINITE | dict.fromkeys(("high", "high-z", "high z", "highz", "hi-z", "open"), math.inf)

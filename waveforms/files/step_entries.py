@@ -9,11 +9,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from waveforms.arrays import Pair
+from waveforms.design.arguments import MAX_ROOT, MAX_SMOOTHNESS
 from waveforms.errors import InputError
 from waveforms.experiment import Expansion, Hold, Return, Rotation, Swap, Wait
 from waveforms.files import fields
 from waveforms.files.documents import Schema
-from waveforms.files.text import suggest
+from waveforms.files.wording import suggest
 
 AXES = "xyz"
 
@@ -66,7 +67,7 @@ class DesignedEntry(PlanarEntry):
     frequencies: Frequencies | None = Field(
         None, description="At the start, along the two axes of the plane."
     )
-    smoothness: Annotated[int, fields.integer(0, 8)] = Field(
+    smoothness: Annotated[int, fields.integer(0, MAX_SMOOTHNESS)] = Field(
         0, description="How many derivatives of M vanish at the ends."
     )
 
@@ -83,7 +84,7 @@ class RotationEntry(DesignedEntry):
     translation: Annotated[Pair, fields.several(fields.quantity("length"), 2)] = Field(
         (0.0, 0.0), description="Along the two axes of the plane."
     )
-    root: Annotated[int, fields.integer(1, 100)] = Field(
+    root: Annotated[int, fields.integer(1, MAX_ROOT)] = Field(
         1, description="Which perfect transfer, from the gentlest."
     )
 

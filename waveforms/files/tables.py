@@ -16,8 +16,9 @@ from waveforms.errors import InputError
 from waveforms.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TABLE_BYTES
 from waveforms.files.numbers import parse_number
 from waveforms.files.table_layout import Layout, TextLine, find_layout, is_comment, split_cells, split_unit
-from waveforms.files.text import PathLike, from_spreadsheet, listed, quoted, read_text, suggest
+from waveforms.files.text import PathLike, from_spreadsheet, read_text
 from waveforms.files.units import is_unit, unit_scale
+from waveforms.files.wording import listed, quoted, suggest
 
 _LINES_FOR_LAYOUT = 300
 _CHARACTERS_FOR_LAYOUT = 400_000

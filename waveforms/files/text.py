@@ -1,17 +1,16 @@
-"""Text as people save it, and the words in which a message quotes it."""
+"""Text as people and spreadsheets save it."""
 
 from __future__ import annotations
 
 import codecs
-import difflib
 import hashlib
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
 from waveforms.errors import InputError
+from waveforms.files.wording import suggest
 
 PathLike = str | os.PathLike[str]
 
@@ -109,31 +108,3 @@ def spreadsheet_safe(name: str) -> str:
 def from_spreadsheet(cell: str) -> str:
     """The name that `spreadsheet_safe` made this cell of."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
-def quoted(value: object) -> str:
-    """A user's value for a message: short, on one line, and with no control characters."""
-    if isinstance(value, dict | list | tuple):
-        return "a set of keys" if isinstance(value, dict) else "a list"
-    text = str(value)
-    text = text if len(text) <= 60 else text[:57] + "..."
-    return "`" + "".join(c if c.isprintable() else repr(c)[1:-1] for c in text) + "`"
-
-
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """The sentence " Did you mean `x`?" for the choice nearest to `word`, or nothing if none is near."""
-    folded = {choice.casefold(): choice for choice in choices}
-    near = difflib.get_close_matches(word[:100].casefold(), folded, n=1, cutoff=0.65)
-    return f" Did you mean {quoted(folded[near[0]])}?" if near else ""
-
-
-def listed(names: Iterable[object]) -> str:
-    """Names for a message, cut short if there are many."""
-    words = [str(name)[:60] for name in names]
-    return ", ".join(words[:16]) + (f" and {len(words) - 16} more" if len(words) > 16 else "")
-
-
-def offer(word: str, choices: Iterable[str]) -> str:
-    """The near choice if there is one, and otherwise all of them."""
-    names = list(choices)
-    return suggest(word, names) or f" Choose from: {listed(names)}."

@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from waveforms.errors import InputError
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 TURN = 2 * math.pi
 

@@ -14,7 +14,7 @@ from hardware.rig import Rig
 from waveforms.arrays import Array
 from waveforms.files.documents import Document, EntryError
 from waveforms.files.rig_file import RigReading
-from waveforms.files.text import listed, offer, quoted
+from waveforms.files.wording import listed, offer, quoted
 
 _NEGLIGIBLE = 1e-9
 

@@ -14,7 +14,7 @@ import yaml
 
 from waveforms.errors import InputError
 from waveforms.files.limits import MAX_ALIASES, MAX_ENTRIES, MAX_NESTING
-from waveforms.files.text import quoted
+from waveforms.files.wording import quoted
 
 COMMA_ADVICE = "A decimal comma splits a number in two inside [ ] or { }. Write a decimal point."
 

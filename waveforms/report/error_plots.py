@@ -6,7 +6,8 @@ import numpy as np
 
 from waveforms.dynamics.budget import LOST
 from waveforms.report import style
-from waveforms.report.style import BLUE, GREEN, GREY, MICRO, ORANGE, RED, ShownFigure
+from waveforms.report.figure import ShownFigure
+from waveforms.report.style import BLUE, GREEN, GREY, MICRO, ORANGE, RED
 from waveforms.report.traces import Traces
 from waveforms.summary_text import quanta_text
 from waveforms.tolerance_advice import AIM

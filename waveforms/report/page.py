@@ -103,7 +103,7 @@ def _image(traces: Traces, name: str) -> str:
 def _captions(record: Record) -> dict[str, str]:
     trap = "Solid: what the electrodes make. Dashed: the design." if record.parts else "This is the design."
     if record.parts and sum(step["kind"] != "hold" for step in record.summary["steps"]) > 1:
-        trap += " Each later move of the design is drawn where it fits the waveform best."
+        trap += " Each move of the design is drawn from the time at which it starts in the waveform."
     captions = {
         "ellipse": f"An equipotential and axis 1 in the plane of the move; red if any axis repels. {trap}",
         "eigenvalues": f"The secular curvature as frequencies. Below zero, an axis repels the ion. {trap}",

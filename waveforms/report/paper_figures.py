@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from waveforms.paper import DURATION, LEVELS, RATIO, Columns
+from waveforms.report.figure import ShownFigure
 
 # As in the caption of the paper's figure 3.
 _STYLES = (("tab:purple", "-"), ("tab:red", "--"), ("tab:blue", "-."), ("tab:brown", ":"))
@@ -98,7 +99,7 @@ def _energy(data: Columns) -> Figure:
 
 
 def _panels(title: str, rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(2 + 4 * columns, 1 + 3 * rows), dpi=130, layout="constrained")
+    figure = ShownFigure(figsize=(2 + 4 * columns, 1 + 3 * rows), dpi=130, layout="constrained")
     figure.suptitle(title)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from waveforms.errors import InputError
 from waveforms.record import Record
 from waveforms.report import error_plots, trap_plots, voltage_plots
-from waveforms.report.style import ShownFigure
+from waveforms.report.figure import ShownFigure
 from waveforms.report.traces import Traces
 
 PLOTS: dict[str, Callable[[Traces], ShownFigure | None]] = {

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from waveforms.arrays import Array
+from waveforms.report.figure import ShownFigure
 
 if TYPE_CHECKING:
     from waveforms.scan import Scan
@@ -40,7 +41,7 @@ def plot_scan(scan: Scan) -> Figure:
     for name, column in scan.columns.items():
         groups.setdefault(_LABELS.get(name, name), {})[name] = column[order]
     x = scan.values * _SCALES.get(scan.parameter, 1)
-    figure = Figure(figsize=(7, 0.7 + 1.8 * len(groups)), layout="constrained")
+    figure = ShownFigure(figsize=(7, 0.7 + 1.8 * len(groups)), layout="constrained")
     panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
     for panel, (label, columns) in zip(panels, groups.items(), strict=True):
         for name, column in columns.items():

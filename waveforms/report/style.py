@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +15,7 @@ from matplotlib.text import Annotation
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from waveforms.arrays import Array
+from waveforms.report.figure import ShownFigure
 from waveforms.report.traces import Curve, Traces
 from waveforms.summary_text import time_text
 
@@ -34,18 +34,6 @@ MICRO = 1e6
 _LONGEST_NAME = 22
 # The width of a digit, as a share of a time axis.
 _DIGIT = 0.014
-
-
-class ShownFigure(Figure):
-    """A figure that a notebook displays even if pyplot was never imported."""
-
-    def png(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=self.dpi, pil_kwargs={"compress_level": 3})
-        return picture.getvalue()
-
-    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
-        return self.png(), {"width": round(90 * self.get_figwidth())}
 
 
 def new_figure(height: float) -> ShownFigure:

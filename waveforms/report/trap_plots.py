@@ -12,8 +12,9 @@ from matplotlib.patches import Polygon
 
 from waveforms.arrays import Array, ComplexArray
 from waveforms.report import style
+from waveforms.report.figure import ShownFigure
 from waveforms.report.modes import modes_of
-from waveforms.report.style import BLUE, GREEN, GREY, INK, MICRO, ORANGE, RED, ShownFigure
+from waveforms.report.style import BLUE, GREEN, GREY, INK, MICRO, ORANGE, RED
 from waveforms.report.traces import Curve, Traces
 from waveforms.report.voltage_plots import draw_electrodes
 

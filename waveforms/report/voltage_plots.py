@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from calibrations.wiring import half_width
 from waveforms.arrays import Array
 from waveforms.report import style
-from waveforms.report.style import RED, ShownFigure
+from waveforms.report.figure import ShownFigure
+from waveforms.report.style import RED
 from waveforms.report.traces import Curve, Traces
 
 _BARS_WIDTH = 2.5

@@ -5,10 +5,10 @@ from __future__ import annotations
 from hardware.drivers.driver import Status
 from hardware.drivers.keysight import amplitude, store
 from hardware.drivers.keysight.model import TOP_WORD, Trueform, load_gain, load_setting, peak_setting
-from hardware.drivers.keysight.sequence import Sequence, build_sequence, sequence_name
-from hardware.drivers.scpi import PRECISION, ScpiDriver, Settings, agrees, fingerprint
+from hardware.drivers.keysight.sequence import TrueformSequence, build_sequence, sequence_name
+from hardware.drivers.scpi import PRECISION, ScpiDriver, Settings, agrees
 from hardware.link import Link
-from hardware.playlist import Levels, Playlist
+from hardware.playlist import Levels, Playlist, fingerprint
 from hardware.rig import Instrument, Rig
 
 MODULATIONS = ("BURS", "SWE", "AM", "FM", "PM", "PWM", "FSK", "BPSK", "SUM")
@@ -109,7 +109,7 @@ class TrueformDriver(ScpiDriver):
                 return False
         return True
 
-    def _channels(self, playlist: Playlist) -> list[tuple[int, Levels, Sequence]]:
+    def _channels(self, playlist: Playlist) -> list[tuple[int, Levels, TrueformSequence]]:
         label, series = fingerprint(playlist), self.model.series
         return [
             (
@@ -120,7 +120,7 @@ class TrueformDriver(ScpiDriver):
             for k, (number, levels) in enumerate(zip(self.numbers, playlist.levels, strict=True))
         ]
 
-    def _amplitudes(self, levels: Levels, sequence: Sequence) -> dict[amplitude.Scaling, float]:
+    def _amplitudes(self, levels: Levels, sequence: TrueformSequence) -> dict[amplitude.Scaling, float]:
         whole = 2 * TOP_WORD * levels.step / self.model.series.words_per_code / load_gain(self.instrument)
         return {"range": whole, "span": whole * sequence.span}
 

@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hardware.drivers.keysight.model import TOP_WORD, Series
-from hardware.drivers.scpi import padded
+from hardware.playlist import padded
 
 Words = NDArray[np.int16]
 
 
 @dataclass(frozen=True, eq=False)
-class Sequence:
+class TrueformSequence:
     """`span` is the share of the full scale between the lowest and the highest word of its steps."""
 
     name: str
@@ -42,7 +42,9 @@ def sequence_name(label: str) -> str:
     return "S" + label[:11].upper()
 
 
-def build_sequence(label: str, parts: Iterable[np.ndarray], repeats: bool, series: Series) -> Sequence:
+def build_sequence(
+    label: str, parts: Iterable[np.ndarray], repeats: bool, series: Series
+) -> TrueformSequence:
     """`parts` are codes, and `label` is hexadecimal digits that identify the program."""
     played = [_words(part.astype(np.int32) * series.words_per_code, series) for part in parts]
     first, last = _words(played[0][:1], series), _words(played[-1][-1:], series)
@@ -53,19 +55,19 @@ def build_sequence(label: str, parts: Iterable[np.ndarray], repeats: bool, serie
     return _assemble(sequence_name(label), steps)
 
 
-def scaling_probe(series: Series) -> Sequence:
+def scaling_probe(series: Series) -> TrueformSequence:
     """Two segments that each span an eighth of the full scale, and together three eighths."""
     quarter = (TOP_WORD + 1) // 4
     segments = (_words(np.array([k, k + 1]) * quarter, series) for k in (0, 2))
     return _assemble("PROBE", [(words, "onceWaitTrig") for words in segments])
 
 
-def _assemble(name: str, steps: list[tuple[Words, str]]) -> Sequence:
+def _assemble(name: str, steps: list[tuple[Words, str]]) -> TrueformSequence:
     names = [segment_name(words) for words, _ in steps]
     entries = [f'"{segment}",1,{mode},maintain,4' for segment, (_, mode) in zip(names, steps, strict=True)]
     segments = {segment: words for segment, (words, _) in zip(names, steps, strict=True)}
     span = max(int(w.max()) for w in segments.values()) - min(int(w.min()) for w in segments.values())
-    return Sequence(name, ",".join([f'"{name}"', *entries]), segments, span / (2 * TOP_WORD))
+    return TrueformSequence(name, ",".join([f'"{name}"', *entries]), segments, span / (2 * TOP_WORD))
 
 
 def _words(values: np.ndarray, series: Series) -> Words:

@@ -8,7 +8,7 @@ from decimal import Decimal
 import numpy as np
 
 from hardware.drivers.keysight.model import TOP_WORD, Series
-from hardware.drivers.keysight.sequence import Sequence, Words, full_scale, segment_name
+from hardware.drivers.keysight.sequence import TrueformSequence, Words, full_scale, segment_name
 from hardware.drivers.scpi import ScpiDriver
 
 SINGLE_PRECISION = 1.2e-7
@@ -16,7 +16,7 @@ SINGLE_PRECISION = 1.2e-7
 COARSEST_ROUNDING = 5e-5
 
 
-def replace_all(unit: ScpiDriver, number: int, sequence: Sequence, series: Series) -> None:
+def replace_all(unit: ScpiDriver, number: int, sequence: TrueformSequence, series: Series) -> None:
     """Empties the channel's memory, since a name cannot be reused, then stores and selects the sequence."""
     source = f"SOUR{number}"
     unit.send(f"{source}:DATA:VOL:CLE", slow=True)
@@ -31,7 +31,7 @@ def replace_all(unit: ScpiDriver, number: int, sequence: Sequence, series: Serie
     unit.verify({f"{source}:FUNC:ARB": sequence.name, f"{source}:FUNC": "ARB"})
 
 
-def first_difference(unit: ScpiDriver, number: int, sequence: Sequence, series: Series) -> str | None:
+def first_difference(unit: ScpiDriver, number: int, sequence: TrueformSequence, series: Series) -> str | None:
     attribute = f"SOUR{number}:DATA:ATTR"
     # Whether the full scale counts as 1 or as 2 is not documented, so a known segment shows it.
     (whole,) = unit.ask_numbers(f"{attribute}:PTP? {segment_name(full_scale(series))}")
@@ -44,7 +44,7 @@ def first_difference(unit: ScpiDriver, number: int, sequence: Sequence, series: 
     return None
 
 
-def _with_reference(sequence: Sequence, series: Series) -> dict[str, Words]:
+def _with_reference(sequence: TrueformSequence, series: Series) -> dict[str, Words]:
     return sequence.segments | {segment_name(full_scale(series)): full_scale(series)}
 
 

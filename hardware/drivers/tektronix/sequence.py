@@ -12,16 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hardware.drivers.scpi import fingerprint, padded
 from hardware.drivers.tektronix.model import MIN_SAMPLES, TOP_CODE
-from hardware.playlist import Playlist
+from hardware.playlist import Playlist, fingerprint, padded
 
 #: The name of a sequence of ours. The names of its waveforms start with it.
 OWN_NAME = re.compile(r"trapwave_[0-9a-f]{16}")
 
 
 @dataclass(frozen=True)
-class Step:
+class AwgStep:
     waveforms: tuple[str, ...]
     wait: str = "OFF"
     count: str = "INF"
@@ -29,9 +28,9 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Sequence:
+class AwgSequence:
     name: str
-    steps: tuple[Step, ...]
+    steps: tuple[AwgStep, ...]
     waveforms: dict[str, NDArray[np.float32]]
 
 
@@ -40,7 +39,7 @@ def sequence_name(playlist: Playlist, trigger: str) -> str:
     return f"trapwave_{trigger[0].lower()}{fingerprint(playlist)[:15]}"
 
 
-def build_sequence(playlist: Playlist, trigger: str) -> Sequence:
+def build_sequence(playlist: Playlist, trigger: str) -> AwgSequence:
     name = sequence_name(playlist, trigger)
     waveforms: dict[str, NDArray[np.float32]] = {}
 
@@ -48,11 +47,11 @@ def build_sequence(playlist: Playlist, trigger: str) -> Sequence:
         waveforms[f"{name}_{label}"] = (padded(codes, MIN_SAMPLES) / TOP_CODE).astype("<f4")
         return f"{name}_{label}"
 
-    def hold(codes: np.ndarray) -> Step:
-        return Step(tuple(store(f"hold{int(code) + TOP_CODE}", np.array([code])) for code in codes))
+    def hold(codes: np.ndarray) -> AwgStep:
+        return AwgStep(tuple(store(f"hold{int(code) + TOP_CODE}", np.array([code])) for code in codes))
 
     steps = [
-        Step(
+        AwgStep(
             tuple(store(f"part{k}_{track}", codes) for track, codes in enumerate(part.T, 1)),
             wait=trigger,
             count="ONCE",
@@ -61,7 +60,7 @@ def build_sequence(playlist: Playlist, trigger: str) -> Sequence:
         for k, part in enumerate(playlist.parts, 1)
     ]
     steps += [hold(playlist.parts[-1][-1]), *(hold(part[0]) for part in playlist.parts)]
-    return Sequence(name, tuple(steps), waveforms)
+    return AwgSequence(name, tuple(steps), waveforms)
 
 
 def parking_step(part: int, parts: int) -> int:

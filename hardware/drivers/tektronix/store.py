@@ -8,13 +8,13 @@ import numpy as np
 
 from hardware.drivers.scpi import ScpiDriver, agrees
 from hardware.drivers.tektronix.model import TOP_CODE
-from hardware.drivers.tektronix.sequence import OWN_NAME, Sequence
+from hardware.drivers.tektronix.sequence import OWN_NAME, AwgSequence
 
 # Under 2^20 bytes, above which USB transfers have been seen to hang.
 PIECE = 250_000
 
 
-def upload(unit: ScpiDriver, sequence: Sequence) -> None:
+def upload(unit: ScpiDriver, sequence: AwgSequence) -> None:
     name, tracks = sequence.name, len(sequence.steps[0].waveforms)
     # This comes first because it fails at once on a unit without the sequencing option.
     unit.send(f'SLIS:SEQ:NEW "{name}",{len(sequence.steps)},{tracks}')
@@ -35,7 +35,7 @@ def upload(unit: ScpiDriver, sequence: Sequence) -> None:
         raise unit.failure(f"{fault} reads back different from what was sent. Check the link and try again.")
 
 
-def first_difference(unit: ScpiDriver, sequence: Sequence) -> str | None:
+def first_difference(unit: ScpiDriver, sequence: AwgSequence) -> str | None:
     """Compares every step and every sample of a stored sequence with what it should be."""
     name = sequence.name
     if unit.ask_numbers(f'SLIS:SEQ:LENG? "{name}"') != [len(sequence.steps)]:

@@ -3,8 +3,8 @@ import pytest
 
 from hardware.filters import Filter
 from waveforms.errors import InputError
+from waveforms.files.csv_writer import write_csv
 from waveforms.files.experiment_file import load_experiment
-from waveforms.files.writing import write_csv
 
 FREQUENCY = np.geomspace(1e4, 5e6, 80)
 RESPONSE = Filter.rc(4e5).response(FREQUENCY) * np.exp(-2j * np.pi * FREQUENCY * 5e-8)

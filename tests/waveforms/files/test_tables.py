@@ -9,9 +9,9 @@ from hypothesis.extra.numpy import arrays
 from waveforms.errors import InputError
 from waveforms.files import tables
 from waveforms.files.awg_csv import read_awg_csv
+from waveforms.files.csv_writer import write_csv
 from waveforms.files.rig_file import load_rig
 from waveforms.files.tables import read_table
-from waveforms.files.writing import write_csv
 
 NUMBERS = arrays(
     float,

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from waveforms.errors import InputError
-from waveforms.files.writing import atomic_write, staged_directory, write_csv
+from waveforms.files.csv_writer import write_csv
+from waveforms.files.writing import atomic_write, staged_directory
 
 
 def contents(folder):

@@ -19,14 +19,14 @@ _WEIGHT_FALL = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class LocalCoordinates:
     """Coordinates about a transfer in which the barrier's Hessian is 1, so a unit step stays inside."""
 
     to_variables: Array
     barrier_gradient: Array
 
     @classmethod
-    def at(cls, transfer: Transfer, bounds: Bounds, duration_stiffness: float) -> Frame:
+    def at(cls, transfer: Transfer, bounds: Bounds, duration_stiffness: float) -> LocalCoordinates:
         gradient, hessian = bounds.barrier_derivatives(transfer.controls, transfer.duration)
         hessian[-1, -1] += duration_stiffness
         free = np.r_[3 : len(gradient) - 4, -1]  # the two end values are fixed
@@ -51,19 +51,19 @@ def reach(transfer: Transfer, bounds: Bounds) -> Transfer | None:
 
     weight = math.inf
     for _ in range(_REACH_STEPS):
-        frame = Frame.at(transfer, bounds, duration_stiffness=1e6)
-        residuals, jacobian = transfer.residuals, transfer.jacobian @ frame.to_variables
-        if (perfect := project(transfer, bounds, frame)) is not None:
+        local = LocalCoordinates.at(transfer, bounds, duration_stiffness=1e6)
+        residuals, jacobian = transfer.residuals, transfer.jacobian @ local.to_variables
+        if (perfect := project(transfer, bounds, local)) is not None:
             return perfect
         weight = min(weight, np.linalg.norm(residuals @ jacobian) / math.sqrt(jacobian.shape[1]))
-        pull = jacobian @ frame.barrier_gradient - residuals
+        pull = jacobian @ local.barrier_gradient - residuals
         step = (
             jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + weight * np.eye(8), pull)
-            - frame.barrier_gradient
+            - local.barrier_gradient
         )
         before = merit(transfer)
         for length in 0.5 ** np.arange(10):
-            if merit(trial := frame.moved(transfer, length * step)) < before:
+            if merit(trial := local.moved(transfer, length * step)) < before:
                 break
         else:
             return None
@@ -73,7 +73,7 @@ def reach(transfer: Transfer, bounds: Bounds) -> Transfer | None:
 
 
 def project(
-    transfer: Transfer, bounds: Bounds, frame: Frame, tolerance: float = _ON_MANIFOLD
+    transfer: Transfer, bounds: Bounds, local: LocalCoordinates, tolerance: float = _ON_MANIFOLD
 ) -> Transfer | None:
     """The nearest perfect transfer, if Newton's method goes straight to it inside the bounds."""
     previous = math.inf
@@ -83,10 +83,10 @@ def project(
             return transfer
         if size > previous / 2:
             break
-        step = np.linalg.lstsq(transfer.jacobian @ frame.to_variables, -transfer.residuals, rcond=None)[0]
+        step = np.linalg.lstsq(transfer.jacobian @ local.to_variables, -transfer.residuals, rcond=None)[0]
         if np.linalg.norm(step) > len(step):
             break
-        transfer, previous = frame.moved(transfer, step), size
+        transfer, previous = local.moved(transfer, step), size
     return None
 
 
@@ -115,12 +115,12 @@ def _trust_region_step(
     def merit(trial: Transfer) -> float:
         return math.log(trial.duration) + weight * _barrier(trial, bounds)
 
-    frame = Frame.at(transfer, bounds, duration_stiffness=100.0)
-    jacobian = transfer.jacobian @ frame.to_variables
-    gradient = frame.to_variables[-1] + weight * frame.barrier_gradient
+    local = LocalCoordinates.at(transfer, bounds, duration_stiffness=100.0)
+    jacobian = transfer.jacobian @ local.to_variables
+    gradient = local.to_variables[-1] + weight * local.barrier_gradient
     multipliers = np.linalg.lstsq(jacobian.T, -gradient, rcond=None)[0]
     tangents = np.linalg.qr(jacobian.T, mode="complete")[0][:, len(jacobian) :]
-    basis = frame.to_variables @ tangents
+    basis = local.to_variables @ tangents
     values, vectors = np.linalg.eigh(basis.T @ transfer.hessian(multipliers) @ basis)
     values += weight
     slopes = gradient @ tangents @ vectors
@@ -129,7 +129,7 @@ def _trust_region_step(
     while radius > 1e-3:
         step = _bounded_minimum(values, slopes, radius)
         expected = -(slopes @ step + values @ step**2 / 2)
-        trial = project(frame.moved(transfer, tangents @ (vectors @ step)), bounds, frame)
+        trial = project(local.moved(transfer, tangents @ (vectors @ step)), bounds, local)
         gain = -math.inf if trial is None else before - merit(trial)
         if trial is not None and gain > 0.1 * expected:
             return trial, min(2 * radius, 30.0) if gain > 0.6 * expected else radius, max(gain, promise)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from waveforms.arrays import Array, Pair, as_entries
 from waveforms.design import arguments
 from waveforms.design.fastest.bounds import Bounds
-from waveforms.design.fastest.descent import Frame, project, reach, shorten
+from waveforms.design.fastest.descent import LocalCoordinates, project, reach, shorten
 from waveforms.design.fastest.spline import SplineStage, with_pieces
 from waveforms.design.fastest.transfer import Transfer, conditions
 from waveforms.design.protocol import Design, confirmed
@@ -163,4 +163,4 @@ class _Problem:
         return self._projected(finer, 1e-9) or transfer
 
     def _projected(self, transfer: Transfer, tolerance: float) -> Transfer | None:
-        return project(transfer, self.bounds, Frame.at(transfer, self.bounds, 100.0), tolerance)
+        return project(transfer, self.bounds, LocalCoordinates.at(transfer, self.bounds, 100.0), tolerance)

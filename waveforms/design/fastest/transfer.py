@@ -9,12 +9,11 @@ import numpy as np
 
 from waveforms.arrays import Array, as_matrix
 from waveforms.design.fastest.spline import bezier_weights, evaluate
-from waveforms.dynamics.ideal import GAUSS_NODES, Trap, magnus_steps, mode_map, running_products
+from waveforms.dynamics.ideal import GAUSS_NODES, Trap, inverse_maps, magnus_steps, mode_map, running_products
 
 _FORCES = np.zeros((3, 4, 4))
 _FORCES[:, 2:, :2] = -as_matrix(np.eye(3))
 _DRIFT = np.eye(4, k=2)
-_SYMPLECTIC_FORM = _DRIFT - _DRIFT.T
 
 
 def conditions(first: Trap, last: Trap) -> Array:
@@ -82,9 +81,7 @@ class Transfer:
         generators = np.empty((len(basis), 4, 4, 4))
         generators[:, :3] = _FORCES
         generators[:, 3] = _DRIFT + np.tensordot(basis @ self.controls, _FORCES, 1)
-        inverses = (self.duration * simpson)[:, None, None] * (
-            _SYMPLECTIC_FORM.T @ self._maps.mT @ _SYMPLECTIC_FORM
-        )
+        inverses = (self.duration * simpson)[:, None, None] * inverse_maps(self._maps)
         return inverses[:, None] @ generators @ self._maps[:, None]
 
     def _to_variables(self, at_edges: Array) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from waveforms.dynamics.fock import check_quanta
 from waveforms.dynamics.process import Process, end_traps
 from waveforms.dynamics.solvers import moving_basis, split_operator, wigner
-from waveforms.dynamics.solvers.convergence import Problem, Solution, converge
+from waveforms.dynamics.solvers.convergence import Solution, StateProblem, converge
 from waveforms.errors import InputError
 
 METHODS = {
@@ -41,5 +41,5 @@ def solve_numerically(
     if not _TIGHTEST_TOLERANCE <= tolerance < 1:
         raise InputError(f"The tolerance is {tolerance}. Give one from {_TIGHTEST_TOLERANCE:g} to below 1.")
     check_quanta(n, k)
-    problem = Problem(process, (n, k), *end_traps(process, final_axis), tolerance)
+    problem = StateProblem(process, (n, k), *end_traps(process, final_axis), tolerance)
     return converge(method, problem, METHODS[method](problem))

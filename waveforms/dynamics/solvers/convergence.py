@@ -14,7 +14,7 @@ from waveforms.errors import RefusedError
 
 
 @dataclass(frozen=True)
-class Problem:
+class StateProblem:
     process: Process
     quanta: tuple[int, int]
     initial: Trap
@@ -59,7 +59,7 @@ class OutOfReachError(Exception):
     """A solver would need more than it allows itself. The message completes "it needs …"."""
 
 
-def converge(method: str, problem: Problem, estimates: Iterator[Estimate]) -> Solution:
+def converge(method: str, problem: StateProblem, estimates: Iterator[Estimate]) -> Solution:
     """Take ever finer estimates until two in a row agree."""
     error = np.inf
     try:

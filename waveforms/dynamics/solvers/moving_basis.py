@@ -20,7 +20,7 @@ from scipy.integrate import DOP853, solve_ivp
 
 from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.process import curvature_at, rotation, smooth_pieces
-from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem, from_amplitudes
+from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, StateProblem, from_amplitudes
 
 _MAX_QUANTA = 200
 _FIRST_SPARE_QUANTA = 6
@@ -94,7 +94,7 @@ class _Leg:
         return ends[0] + rate * (time - self.times[0]), rate
 
 
-def estimates(problem: Problem) -> Iterator[Estimate]:
+def estimates(problem: StateProblem) -> Iterator[Estimate]:
     """The final amplitudes, in ever larger bases and ever more accurately integrated."""
     legs = _legs(problem)
     spare = _FIRST_SPARE_QUANTA
@@ -112,7 +112,7 @@ def estimates(problem: Problem) -> Iterator[Estimate]:
         spare += 2 * (spare // 4 + 1)
 
 
-def _legs(problem: Problem) -> list[_Leg]:
+def _legs(problem: StateProblem) -> list[_Leg]:
     times, positions, momenta = _rough_ground_state(problem)
     spreads = (positions @ positions.conj().mT).real
     chirps = np.linalg.solve(spreads, (positions @ momenta.conj().mT).real)
@@ -126,7 +126,7 @@ def _legs(problem: Problem) -> list[_Leg]:
     return [_Leg(times[pair], widths[pair], angles[pair], chirps[pair]) for pair in ends]
 
 
-def _rough_ground_state(problem: Problem) -> tuple[Array, _State, _State]:
+def _rough_ground_state(problem: StateProblem) -> tuple[Array, _State, _State]:
     """Times, and the matrices Q and P at which the ground state is near exp(i xᵀ P Q⁻¹ x / 2)."""
 
     def newton(time: float, packet: _State) -> _State:
@@ -149,7 +149,9 @@ def _rough_ground_state(problem: Problem) -> tuple[Array, _State, _State]:
     return np.array(times), positions, momenta
 
 
-def _propagate(problem: Problem, legs: list[_Leg], basis: _Basis, accuracy: float) -> tuple[_State, float]:
+def _propagate(
+    problem: StateProblem, legs: list[_Leg], basis: _Basis, accuracy: float
+) -> tuple[_State, float]:
     """The final state, and the most probability seen in the outermost shell.
 
     It stops early once that is more than the tolerance.

@@ -18,7 +18,7 @@ from scipy import fft
 from waveforms.arrays import Array, ComplexArray
 from waveforms.dynamics.ideal import Trap
 from waveforms.dynamics.process import Process, curvature_at, fastest_rate, smooth_pieces
-from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem, from_amplitudes
+from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, StateProblem, from_amplitudes
 
 _MAX_POINTS = 512
 # Grid points times steps in one pass: about half a minute.
@@ -68,7 +68,7 @@ class _Grid:
         return _Grid(self.reach * reach, self.momentum_reach * momentum_reach)
 
 
-def estimates(problem: Problem) -> Iterator[Estimate]:
+def estimates(problem: StateProblem) -> Iterator[Estimate]:
     """The final amplitudes, with ever more steps on ever wider grids."""
     frequencies = problem.initial.frequencies + problem.final.frequencies
     # The classical turning point, and as much of the Gaussian tail as the tolerance can see.
@@ -91,7 +91,7 @@ def estimates(problem: Problem) -> Iterator[Estimate]:
         counts *= 2
 
 
-def _first_counts(problem: Problem) -> NDArray[np.int64]:
+def _first_counts(problem: StateProblem) -> NDArray[np.int64]:
     """How many steps to try first in each smooth piece."""
     radians_per_step = min(0.7, 16 * problem.tolerance**0.25)
     rate = max(_FEWEST_STEPS / problem.process.duration, fastest_rate(problem.process) / radians_per_step)
@@ -113,7 +113,7 @@ def _splitting(process: Process, counts: NDArray[np.int64]) -> tuple[Array, ...]
 
 
 def _propagate(
-    problem: Problem, grid: _Grid, counts: NDArray[np.int64], allowed: float
+    problem: StateProblem, grid: _Grid, counts: NDArray[np.int64], allowed: float
 ) -> tuple[_Wave, Array]:
     """The final wave, and the most probability seen at the edges in position and in momentum.
 
@@ -145,7 +145,7 @@ def _probability(wave: _Wave) -> float:
     return float(np.vdot(wave, wave).real)
 
 
-def _project(wave: _Wave, grid: _Grid, problem: Problem, allowed: float) -> _Wave:
+def _project(wave: _Wave, grid: _Grid, problem: StateProblem, allowed: float) -> _Wave:
     """The amplitudes of as many eigenstates of the last trap as it takes to hold the wave."""
     size = sum(problem.quanta) + 3
     while True:

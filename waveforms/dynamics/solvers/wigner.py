@@ -11,7 +11,7 @@ from scipy.special import eval_laguerre, roots_hermite
 
 from waveforms.arrays import Array
 from waveforms.dynamics.process import Process, curvature_at, level, smooth_pieces
-from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, Problem
+from waveforms.dynamics.solvers.convergence import Estimate, OutOfReachError, StateProblem
 
 # Beyond this the Laguerre polynomial overflows at the corners of the mesh.
 _MAX_QUANTA_PER_MODE = 200
@@ -20,7 +20,7 @@ _FINEST_ACCURACY = 3e-14
 _FEWEST_STEPS = 16
 
 
-def estimates(problem: Problem) -> Iterator[Estimate]:
+def estimates(problem: StateProblem) -> Iterator[Estimate]:
     """The final energy, from ever denser meshes of ever more accurate trajectories."""
     if max(problem.quanta) > _MAX_QUANTA_PER_MODE:
         raise OutOfReachError(f"a mesh for more than {_MAX_QUANTA_PER_MODE} quanta in one mode")
@@ -56,7 +56,7 @@ def _fundamental_trajectories(process: Process, accuracy: float, longest: float)
     return points.reshape(4, 4)
 
 
-def _occupations(problem: Problem, trajectories: Array, nodes: int) -> list[float]:
+def _occupations(problem: StateProblem, trajectories: Array, nodes: int) -> list[float]:
     """The mean quanta in each final mode.
 
     The initial Wigner function is a product of two even factors, so the terms of the energy that mix the

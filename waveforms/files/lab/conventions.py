@@ -10,7 +10,7 @@ from calibrations.multipoles import CONVENTIONS, TERMS, Convention
 from waveforms.errors import InputError
 from waveforms.files import fields
 from waveforms.files.documents import FileSchema, read_document
-from waveforms.files.text import offer, quoted, suggest
+from waveforms.files.wording import offer, quoted, suggest
 
 
 class ConventionFile(FileSchema):

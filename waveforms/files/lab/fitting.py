@@ -13,11 +13,12 @@ from calibrations.measurements import Measurements
 from waveforms.errors import InputError
 from waveforms.files import fields
 from waveforms.files.ions import parse_ion
+from waveforms.files.lab.checks import split_list
+from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_measurements
-from waveforms.files.lab.outcome import Outcome, blaming, split_list
 from waveforms.files.tables import TextTable
-from waveforms.files.text import quoted
+from waveforms.files.wording import blaming, quoted
 
 _OUTLIER = 4.0
 _SURPRISE = 0.3
@@ -25,7 +26,7 @@ _SURPRISE = 0.3
 
 def fit_file(
     path: Path, measurements: Path, *, ion: str, vary: str | None, plane: str, scale_prior: str
-) -> Outcome:
+) -> Findings:
     """The options are as typed."""
     start = read_calibration(path)
     with blaming("--ion"):

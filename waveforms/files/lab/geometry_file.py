@@ -12,14 +12,14 @@ from calibrations.shapes import Polygon, Sector, Shape
 from waveforms.arrays import Array
 from waveforms.files import fields
 from waveforms.files.documents import Document, FileSchema, Schema, Source, read_document
-from waveforms.files.lab.outcome import Outcome
+from waveforms.files.lab.findings import Findings
 from waveforms.files.limits import MAX_ELECTRODES
 from waveforms.files.units import unit_scale
 
 _MOST_SHAPES = 256
 _MOST_CORNERS = 1000
 
-TwoNumbers = Annotated[tuple[float, float], fields.several(fields.NUMBER, 2)]
+TwoNumbers = Annotated[tuple[float, float], fields.several(fields.number(), 2)]
 
 
 class ShapeEntry(Schema):
@@ -94,7 +94,7 @@ class GeometryFile(FileSchema):
     valid_radius: fields.PositiveLength | None = Field(None, description="Copied to the calibration.")
 
 
-def read_geometry(source: Source) -> Outcome:
+def read_geometry(source: Source) -> Findings:
     """The calibration at the RF null of a geometry file."""
     document = read_document(source, "geometry")
     content = document.validate(GeometryFile)
@@ -109,7 +109,7 @@ def read_geometry(source: Source) -> Outcome:
         null = trap.null()
     place = ", ".join(f"{round(coordinate * 1e6, 6) + 0:.9g}" for coordinate in null)
     remark = f"The RF null is at ({place}) µm."
-    return Outcome(
+    return Findings(
         trap.calibration(null), "mm", (remark,), _field_left(trap, null), {"position": null.tolist()}
     )
 

@@ -12,10 +12,11 @@ from calibrations.calibration import Calibration
 from calibrations.grids import GridFit, fit_grid, grid_null
 from waveforms.arrays import Array
 from waveforms.errors import InputError
-from waveforms.files.lab.outcome import Outcome, blaming, electrode_names, require_same_length
+from waveforms.files.lab.checks import electrode_names, require_same_length
+from waveforms.files.lab.findings import Findings
 from waveforms.files.tables import TextTable
-from waveforms.files.text import offer, quoted
 from waveforms.files.units import unit_scale
+from waveforms.files.wording import blaming, offer, quoted
 
 GRID = "grid"
 
@@ -41,7 +42,7 @@ def read_grids(
     centre: Array | None = None,
     radius: float | None = None,
     rf_electrode: str | None = None,
-) -> Outcome:
+) -> Findings:
     """Expand each potential about `centre`, or else the null of `rf_electrode`, or else the grid's middle."""
     potentials = [potential for table in tables for potential in _potentials(table, length_unit)]
     with blaming(tables[0].origin):
@@ -67,7 +68,7 @@ def read_grids(
     place = ", ".join(f"{round(coordinate * 1e6, 4) + 0:g}" for coordinate in centre)
     remarks = (f"Fitted harmonic polynomials about {which}, ({place}) µm.", *map(_describe, names, fits))
     residuals = {name: fit.residual for name, fit in zip(names, fits, strict=True)}
-    return Outcome(
+    return Findings(
         Calibration(
             names, np.array([fit.gradient for fit in fits]), np.array([fit.curvature for fit in fits])
         ),

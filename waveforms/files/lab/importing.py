@@ -9,16 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from waveforms.errors import InputError
-from waveforms.files.calibration_file import CalibrationFile, calibration_source
+from waveforms.files import fields
+from waveforms.files.calibration_file import calibration_source
+from waveforms.files.calibration_schema import CalibrationFile
+from waveforms.files.lab.checks import split_list
 from waveforms.files.lab.conventions import load_convention
+from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.grid_tables import GRID, is_grid, read_grids
 from waveforms.files.lab.multipole_tables import CONTROL, FORWARD, INVERSE, read_multipoles
-from waveforms.files.lab.outcome import Outcome, blaming, split_list
 from waveforms.files.lab.rf_options import RfOptions, off_null, three, with_rf
 from waveforms.files.quantities import parse_quantity
 from waveforms.files.tables import read_table
-from waveforms.files.text import offer, quoted
 from waveforms.files.units import unit_scale
+from waveforms.files.wording import blaming, offer, quoted
 
 LAYOUTS = (FORWARD, INVERSE, CONTROL, GRID)
 
@@ -44,7 +47,7 @@ class TableOptions:
 
 def import_calibration(
     paths: Sequence[Path], options: TableOptions, rf: RfOptions, valid_radius: str | None = None
-) -> Outcome:
+) -> Findings:
     if len(paths) == 1 and paths[0].suffix.casefold() in (".yaml", ".yml"):
         imported = read_calibration(paths[0])
         options.refuse("a calibration file", *vars(options))
@@ -57,13 +60,13 @@ def import_calibration(
     return replace(imported, calibration=calibration, warnings=warnings)
 
 
-def read_calibration(path: Path) -> Outcome:
+def read_calibration(path: Path) -> Findings:
     """A calibration file, with the length unit that it is written in."""
     content = calibration_source(path).validate(CalibrationFile)
-    return Outcome(content.calibration(), content.length_unit)
+    return Findings(content.calibration(), content.length_unit)
 
 
-def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str | None) -> Outcome:
+def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str | None) -> Findings:
     layout, unit = options.layout, options.length_unit
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"--layout: {quoted(layout)} is not a layout.{offer(layout, LAYOUTS)}")
@@ -105,6 +108,4 @@ def _read_tables(paths: Sequence[Path], options: TableOptions, rf_electrode: str
 
 def _distance(text: str, option: str) -> float:
     with blaming(option):
-        if (length := parse_quantity(text, "length")) <= 0:
-            raise InputError(f"{quoted(text)} must be above zero.")
-    return length
+        return fields.quantity("length", positive=True).read(text)

@@ -12,10 +12,10 @@ import numpy as np
 from calibrations.measurements import Column, Measurements
 from waveforms.arrays import Array
 from waveforms.errors import InputError
-from waveforms.files.lab.outcome import blaming, split_list
+from waveforms.files.lab.checks import split_list
 from waveforms.files.quantities import parse_quantity
 from waveforms.files.tables import TextTable, read_table
-from waveforms.files.text import listed, offer, quoted, suggest
+from waveforms.files.wording import blaming, listed, offer, quoted, suggest
 
 _MOST_ROWS = 5000
 _MEASURED = re.compile(r"(sigma[_ ]?)?(f|angle)[_ ]?([123xyz])", re.IGNORECASE)

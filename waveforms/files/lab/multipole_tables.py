@@ -13,11 +13,12 @@ from calibrations.calibration import Calibration
 from calibrations.errors import CalibrationError
 from calibrations.multipoles import Convention, from_multipoles
 from waveforms.arrays import Array
-from waveforms.files.lab.outcome import Outcome, blaming, electrode_names, require_same_length
+from waveforms.files.lab.checks import electrode_names, require_same_length
+from waveforms.files.lab.findings import Findings
 from waveforms.files.numbers import parse_number, plain_signs
 from waveforms.files.tables import TextTable
-from waveforms.files.text import listed, quoted
 from waveforms.files.units import unit_scale
+from waveforms.files.wording import blaming, listed, quoted
 
 FORWARD, INVERSE, CONTROL = "multipoles-per-volt", "volts-per-multipole", "control-file"
 
@@ -43,7 +44,7 @@ def read_multipoles(
     layout: str | None = None,
     multipoles: Sequence[str] | None = None,
     position: str | None = None,
-) -> Outcome:
+) -> Findings:
     """Without a `layout`, a control file is known by its header, and all else is multipoles per volt."""
     chosen = layout or (CONTROL if "multipoles" in table.settings and table.header is None else FORWARD)
     if chosen == CONTROL:
@@ -78,7 +79,7 @@ def read_multipoles(
     if ignored := [name for k, name in enumerate(spelt) if k not in used]:
         warnings += (f"{table.origin}: left out {listed(ignored)}, which the convention does not have.",)
     remark = f"Read {len(block.numbers)} electrodes and {len(used)} multipoles as {chosen}{block.where}."
-    return Outcome(calibration, length_unit, (remark,), warnings, {"layout": chosen})
+    return Findings(calibration, length_unit, (remark,), warnings, {"layout": chosen})
 
 
 def _spelling(name: str, convention: Convention) -> str:

@@ -15,12 +15,13 @@ from calibrations.multipoles import TERMS
 from calibrations.secular import secular_modes
 from waveforms.arrays import Array
 from waveforms.files.ions import parse_ion
+from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts
-from waveforms.files.lab.outcome import Outcome, blaming
+from waveforms.files.wording import blaming
 
 
-def overview(path: Path, *, ion: str | None, volts: str | None) -> Outcome:
+def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
     """The options are as typed."""
     start = read_calibration(path)
     calibration, rf = start.calibration, start.calibration.rf

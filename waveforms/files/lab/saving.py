@@ -13,21 +13,21 @@ from calibrations.calibration import Calibration
 from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.calibration_file import save_calibration
-from waveforms.files.lab.outcome import Outcome
-from waveforms.files.text import listed
+from waveforms.files.lab.findings import Findings
+from waveforms.files.wording import listed
 from waveforms.files.writing import staged_directory
 
 _DIGITS = 12
 
 
-def save_outcome(outcome: Outcome, out: Path, inputs: Sequence[Path], command: str) -> list[str]:
+def save_findings(findings: Findings, out: Path, inputs: Sequence[Path], command: str) -> list[str]:
     """Write `out`, keep any other content that it had in a `.bak` file, and say what was done."""
     sources = [path for path in inputs if path.is_file()]
     if out.is_file() and any(out.samefile(path) for path in sources):
         raise InputError(f"{out}: this is an input, and --out would replace it. Choose another name.")
     heading = f"Made by `{command}` from {listed(path.name for path in sources)}."
-    options = {"length_unit": outcome.length_unit, "comment": "\n".join([heading, *outcome.remarks])}
-    calibration, done = _rounded(outcome.calibration), [f"Wrote {out}."]
+    options = {"length_unit": findings.length_unit, "comment": "\n".join([heading, *findings.remarks])}
+    calibration, done = _rounded(findings.calibration), [f"Wrote {out}."]
     if not out.is_file():
         save_calibration(calibration, out, **options)
         return done

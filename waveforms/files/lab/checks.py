@@ -1,42 +1,17 @@
-"""What every calibration command comes to, and the checks that their readers share."""
+"""The checks of units, names and lists that the readers of a lab's data share."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
 
-from calibrations.calibration import Calibration
-from calibrations.errors import CalibrationError
 from waveforms.errors import InputError
 from waveforms.files.fields import read_name
 from waveforms.files.limits import MAX_ELECTRODES
-from waveforms.files.text import quoted
 from waveforms.files.units import unit_scale
+from waveforms.files.wording import quoted
 
 _LENGTH = re.compile(r"(?<![^\W\d])[nuµμmc]?m(?![^\W\d])")
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """A calibration, with `remarks` on it for people. `figures` holds their numbers, in SI, for JSON."""
-
-    calibration: Calibration
-    length_unit: str
-    remarks: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    figures: Mapping[str, Any] = field(default_factory=dict)
-
-
-@contextmanager
-def blaming(place: str) -> Iterator[None]:
-    """Put `place` before the message of any bad input that the block finds."""
-    try:
-        yield
-    except (CalibrationError, InputError) as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def require_same_length(stated: str | None, length_unit: str) -> None:

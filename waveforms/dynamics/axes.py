@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from waveforms.arrays import Array
-from waveforms.design.symmetric import Symmetric
 from waveforms.dynamics.ideal import Curvature
+from waveforms.dynamics.symmetric import Symmetric
 from waveforms.errors import InputError
 
 _ISOTROPIC = 1e-9
