@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 from calibrations.calibration import Calibration, Ion
@@ -100,7 +101,7 @@ class Experiment:
     `plane` holds the indices of its two axes. `extra_time` (s) asks for a robust waveform. `correction` holds
     the complex displacements that were measured, one entry for each round, as (part, mode) → amplitude.
     `document` is the same content as plain data that needs no other file, and `hashes` has the SHA-256 of
-    each input. `origin` names the experiment in messages.
+    each input. `origin` names the experiment in messages, and `files` are the full paths that were read.
     """
 
     ion: Ion
@@ -120,3 +121,4 @@ class Experiment:
     hashes: Mapping[str, str] = field(default_factory=dict, repr=False)
     warnings: tuple[str, ...] = ()
     origin: str = "experiment"
+    files: tuple[Path, ...] = field(default=(), repr=False)

@@ -50,7 +50,7 @@ _REASONS = {
 
 
 def build(
-    experiment: Source,
+    experiment: Source | Experiment,
     changes: Mapping[str, Any] | None = None,
     *,
     dry_run: bool = False,

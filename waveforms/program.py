@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hardware.playlist import Playlist
-from waveforms.files.exports import REFUSED_REPORT, REPORT, write_exports
+from waveforms.files.exports import REFUSED_REPORT, REPORT, check_destination, write_exports
 from waveforms.files.saved_program import read_program, write_program
 from waveforms.files.text import PathLike
 from waveforms.files.writing import staged_directory
@@ -23,6 +23,7 @@ class Program(Record):
 
     def export(self, folder: PathLike, *, report: bool = True, progress: Progress = silent) -> None:
         """Write the CSV files, summary.json, program.npz and report.html. All of them appear, or none."""
+        check_destination(self.experiment, folder)
         with staged_directory(folder, stale=[REPORT, REFUSED_REPORT]) as staged:
             write_exports(self, self.playlist, staged, progress)
             if report:
@@ -38,19 +39,16 @@ class Program(Record):
     def rebuild(
         self, changes: Mapping[str, Any] | None = None, /, *, progress: Progress = silent, **keys: Any
     ) -> Program:
-        """Build again with some entries changed, as `rebuild(duration="3 us")` or by dotted keys in
-        `changes`.
-        """
+        """Build again with new values, as in `rebuild(duration="3 us")`, or by dotted key in `changes`."""
         from waveforms.pipeline import build
 
-        return build(self.experiment.document, {**(changes or {}), **keys}, progress=progress)
+        return build(self.experiment, {**(changes or {}), **keys}, progress=progress)
 
     def __repr__(self) -> str:
         return (
             f"<Program: {sum(map(len, self.parts))} samples on {len(self.rig.channels)} channels, "
-            "total error "
-            f"{self.summary['total_error']:.1e}, tolerance budget "
-            f"{self.summary['tolerance_quanta']:.1e} quanta>"
+            f"total error {self.summary['total_error']:.1e}, "
+            f"tolerance budget {self.summary['tolerance_quanta']:.1e} quanta>"
         )
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from waveforms.errors import InputError
+from waveforms.experiment import Experiment
 from waveforms.files.documents import Source
 from waveforms.files.experiment_file import load_experiment
 from waveforms.files.quantities import format_quantity, parse_quantity
@@ -34,10 +35,10 @@ def scan_extra_time(
     seconds = [parse_quantity(time, "time") for time in extra_times]
     if min(seconds, default=0) < 0:
         raise InputError(f"An extra time of {min(seconds) * 1e6:g} µs is negative. Scan from zero or more.")
-    evaluate = partial(_figures, load_experiment(experiment).document)
+    evaluate = partial(_figures, load_experiment(experiment))
     return replace(sweep(evaluate, "extra_time", seconds, executor=executor, progress=progress), units=_UNITS)
 
 
-def _figures(document: Mapping[str, Any], extra_time: float) -> Figures:
-    summary = build(document, {"robust": {"extra_time": format_quantity(extra_time, "time")}}).summary
+def _figures(experiment: Experiment, extra_time: float) -> Figures:
+    summary = build(experiment, {"robust": {"extra_time": format_quantity(extra_time, "time")}}).summary
     return {name: summary[name] for name in _COLUMNS}

@@ -78,11 +78,15 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the e
 
 def rehearse(experiment: Path, out: Path, report: bool) -> Program:
     """Build, dry-run and export. A refusal leaves only its report."""
+    from waveforms.files.experiment_file import load_experiment
+    from waveforms.files.exports import check_destination
     from waveforms.pipeline import build
 
     try:
         with progress_bar() as progress:
-            program = build(experiment, dry_run=True, progress=progress)
+            loaded = load_experiment(experiment)
+            check_destination(loaded, out)
+            program = build(loaded, dry_run=True, progress=progress)
             program.export(out, report=report, progress=progress)
     except RefusedError as refusal:
         _warn_of(refusal.details)

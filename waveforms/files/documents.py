@@ -89,7 +89,8 @@ SchemaT = TypeVar("SchemaT", bound=Schema)
 class Document:
     """Plain `data` and its origin. Paths in it start from `folder`, and `digest` is its file's SHA-256.
 
-    A part of a larger document has that one's `origin`, and the key at which it stands as `prefix`.
+    A part of a larger document has that one's `origin`, and the key at which it stands as `prefix`. `files`
+    are the full paths that the data came from.
     """
 
     data: Any
@@ -97,6 +98,7 @@ class Document:
     folder: Path = Path()
     digest: str | None = None
     prefix: Key = ()
+    files: tuple[Path, ...] = ()
 
     def validate(self, schema: type[SchemaT]) -> SchemaT:
         try:
@@ -189,7 +191,7 @@ def read_document(source: Source, name: str) -> Document:
     data = parse_yaml(text, os.fspath(source))
     if data is None:
         raise InputError(f"{os.fspath(source)}: the file is empty. It should describe the {name}.")
-    return Document(data, os.fspath(source), Path(source).parent, digest)
+    return Document(data, os.fspath(source), Path(source).parent, digest, files=(Path(source).absolute(),))
 
 
 def plain_data(value: Any, depth: int = 0) -> Any:

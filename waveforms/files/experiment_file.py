@@ -17,7 +17,7 @@ from waveforms.experiment import Experiment, Step, Table, Tolerances
 from waveforms.files.calibration_file import calibration_source
 from waveforms.files.calibration_schema import CalibrationFile
 from waveforms.files.changes import changed
-from waveforms.files.documents import FORMAT, Document, Key, Source, read_document
+from waveforms.files.documents import FORMAT, Document, Key, Source, plain_data, read_document
 from waveforms.files.experiment_schema import ExperimentFile
 from waveforms.files.limits import MAX_CELLS, MAX_SAMPLES
 from waveforms.files.rig_file import read_rig, rig_source
@@ -29,14 +29,17 @@ _PARTS: dict[str, Callable[[Any], Document]] = {"calibration": calibration_sourc
 _STEP_KEYS = {*RotationEntry.model_fields, *TableEntry.model_fields}
 
 
-def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) -> Experiment:
+def load_experiment(source: Source | Experiment, changes: Mapping[str, Any] | None = None) -> Experiment:
     """Read an experiment from a YAML file, or from a mapping with the same content.
 
     `changes` gives new values by dotted key, such as `protocol.0.duration` or `rig.lines.e1.gain`, and None
-    removes an entry. A step's key alone, such as `duration`, is that of the first step.
+    removes an entry. A step's key alone, such as `duration`, is that of the first step. An experiment that is
+    loaded already keeps its name, and no file is read again.
     """
+    if isinstance(source, Experiment) and changes is None:
+        return source
     edits = _sort_changes(changes or {})
-    document = changed(read_document(source, "experiment"), edits["experiment"])
+    document = changed(_experiment_source(source), edits["experiment"])
     given = document.validate(ExperimentFile)
     parts = {name: changed(_part(document, name), edits[name]) for name in _PARTS}
     trap = parts["calibration"].validate(CalibrationFile)
@@ -60,6 +63,12 @@ def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) ->
     hashes |= {name: part.digest or _digest(content[name]) for name, part in parts.items()}
     if changes:
         hashes["changes"] = _digest(content)
+    tables = [
+        document.path(entry.file).absolute()
+        for entry in given.protocol
+        if isinstance(entry, TableEntry) and entry.file
+    ]
+    files = [*document.files, *parts["calibration"].files, *reading.files, *tables]
     return Experiment(
         ion=given.ion,
         calibration=calibration,
@@ -78,6 +87,7 @@ def load_experiment(source: Source, changes: Mapping[str, Any] | None = None) ->
         hashes={**hashes, **reading.hashes, **table_hashes},
         warnings=(*calibration_warnings(whole), *reading.warnings, *rig_warnings(rig)),
         origin=document.origin,
+        files=tuple(dict.fromkeys(files)),
     )
 
 
@@ -91,6 +101,12 @@ def check_uploadable(source: Source) -> None:
     rig = read_rig(part).rig
     with part.at():
         real_addresses(rig, {})
+
+
+def _experiment_source(source: Source | Experiment) -> Document:
+    if isinstance(source, Experiment):
+        return Document(plain_data(source.document), source.origin, files=source.files)
+    return read_document(source, "experiment")
 
 
 def _sort_changes(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+from itertools import groupby
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -115,11 +116,14 @@ class ExperimentFile(FileSchema):
 
     @model_validator(mode="after")
     def _corrects_each_mode_once(self) -> Self:
-        parts = 1 + sum(isinstance(step, WaitEntry) for step in self.protocol)
+        runs = groupby(isinstance(step, WaitEntry) for step in self.protocol)
+        parts = sum(not waiting for waiting, _ in runs)
         for number, measured in enumerate(self.correction):
             for index, entry in enumerate(measured):
                 if entry.part > parts:
-                    message = f"the protocol has no part {entry.part}. Each `wait` starts a new one."
+                    message = (
+                        f"the protocol has no part {entry.part}. Each `wait` between steps starts a new one."
+                    )
                     raise EntryError(message, "correction", number, index, "part")
                 if any((other.part, other.mode) == (entry.part, entry.mode) for other in measured[:index]):
                     message = "this mode is in the round twice. Start a new list for each round."

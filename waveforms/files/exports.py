@@ -11,15 +11,24 @@ from hardware.playlist import Playlist
 from hardware.response import electrode_voltages
 from waveforms.arrays import as_entries
 from waveforms.design import principal_axes
+from waveforms.errors import InputError
+from waveforms.experiment import Experiment
 from waveforms.files.csv_writer import write_csv
 from waveforms.files.saved_program import write_program
-from waveforms.files.writing import atomic_write
+from waveforms.files.text import PathLike
+from waveforms.files.writing import atomic_write, require_writable
 from waveforms.progress import Progress
 from waveforms.record import Record
 
 REPORT = "report.html"
 REFUSED_REPORT = "refused-report.html"
 WAVEFORM = "awg.csv"
+_ELECTRODES = "electrodes.csv"
+_CODES = "codes.csv"
+_DESIGN = "design.csv"
+_PROGRAM = "program.npz"
+_SUMMARY = "summary.json"
+_REPLACED = (WAVEFORM, _ELECTRODES, _CODES, _DESIGN, _PROGRAM, _SUMMARY, REPORT, REFUSED_REPORT)
 
 _TIME = "time [s]"
 _CURVATURE = "[rad^2/s^2]"
@@ -31,19 +40,30 @@ _DESIGN_HEADER = [
 ]
 
 
+def check_destination(experiment: Experiment, folder: PathLike) -> None:
+    """Raises `InputError` if `folder` cannot be written, or if an export would replace an input there."""
+    require_writable(folder)
+    for path in (Path(folder, name) for name in _REPLACED):
+        if path.is_file() and any(own.is_file() and own.samefile(path) for own in experiment.files):
+            raise InputError(
+                f"{path}: this is an input of {experiment.origin}, and the output would replace it. "
+                "Write to another folder (--out), or move the input."
+            )
+
+
 def write_exports(record: Record, playlist: Playlist, folder: Path, progress: Progress) -> None:
     rig, time, volts = record.rig, record.time, record.volts
     progress("Writing the files", 0.0)
     write_csv(folder / WAVEFORM, [_TIME, *(f"{channel} [V]" for channel in rig.channels)], [time, volts])
     progress("Writing the files", 0.35)
     electrodes = [f"{line.electrode} [V]" for line in rig.lines]
-    write_csv(folder / "electrodes.csv", [_TIME, *electrodes], [time, electrode_voltages(rig, volts)])
+    write_csv(folder / _ELECTRODES, [_TIME, *electrodes], [time, electrode_voltages(rig, volts)])
     progress("Writing the files", 0.8)
     part = np.repeat(np.arange(len(playlist.parts), dtype=np.int32) + 1, list(map(len, playlist.parts)))
-    write_csv(folder / "codes.csv", ["part", *map(str, rig.channels)], [part, np.concatenate(playlist.parts)])
+    write_csv(folder / _CODES, ["part", *map(str, rig.channels)], [part, np.concatenate(playlist.parts)])
     curvature = record.design_curvature
     columns = [record.design_time, as_entries(curvature), *principal_axes(curvature)]
-    write_csv(folder / "design.csv", _DESIGN_HEADER, columns)
-    write_program(record, playlist, folder / "program.npz")
-    with atomic_write(folder / "summary.json") as stream:
+    write_csv(folder / _DESIGN, _DESIGN_HEADER, columns)
+    write_program(record, playlist, folder / _PROGRAM)
+    with atomic_write(folder / _SUMMARY) as stream:
         stream.write(json.dumps(record.summary, indent=2, allow_nan=False) + "\n")

@@ -36,6 +36,7 @@ class RigReading:
     content: dict[str, Any]
     hashes: Mapping[str, str]
     warnings: tuple[str, ...]
+    files: tuple[Path, ...]
 
 
 def load_rig(source: Source | Rig) -> Rig:
@@ -67,7 +68,8 @@ def read_rig(document: Document) -> RigReading:
     with document.at():
         validate_rig(rig)
     fixed = {name: entry.fixed for name, entry in given.lines.items() if entry.fixed is not None}
-    return RigReading(rig, fixed, _with_lines(rig, content), fitter.hashes, fitter.warnings())
+    files = (*document.files, *fitter.files())
+    return RigReading(rig, fixed, _with_lines(rig, content), fitter.hashes, fitter.warnings(), files)
 
 
 def _instrument(name: str, entry: InstrumentEntry, document: Document) -> Instrument:
@@ -115,6 +117,9 @@ class _Fitter:
 
     def warnings(self) -> tuple[str, ...]:
         return tuple(warning for fit in self._fits.values() for warning in fit.warnings)
+
+    def files(self) -> tuple[Path, ...]:
+        return tuple(path.absolute() for path, _, _ in self._fits)
 
     def _fit(self, entry: MeasuredEntry) -> MeasuredFilter:
         from waveforms.files.measured_filters import fit_measured_filter

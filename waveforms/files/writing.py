@@ -55,6 +55,18 @@ def staged_directory(folder: PathLike, *, stale: Iterable[str] = ()) -> Iterator
             shutil.rmtree(scratch, ignore_errors=True)
 
 
+def require_writable(folder: PathLike) -> None:
+    """Raises the `InputError` that writing there would, and leaves nothing behind."""
+    scratch = Path(folder, _scratch_name())
+    with _explaining_failure(folder):
+        missing = _missing_folders(scratch)
+        try:
+            scratch.parent.mkdir(parents=True, exist_ok=True)
+            scratch.mkdir()
+        finally:
+            _remove_empty(missing)
+
+
 def _exchange(staged: Path, folder: Path, stale: Iterable[str]) -> None:
     """Move the old files aside and the new ones in, and undo both if either fails."""
     new = sorted(entry.name for entry in staged.iterdir())
@@ -86,15 +98,24 @@ def _scratch_name() -> str:
 @contextmanager
 def _existing_folder(folder: Path) -> Iterator[None]:
     """Make the folder if need be, and take it away again if the block fails."""
-    missing = [place for place in (folder, *folder.parents) if not place.exists()]
+    missing = _missing_folders(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         yield
     except BaseException:
-        for place in missing:
-            with suppress(OSError):
-                place.rmdir()
+        _remove_empty(missing)
         raise
+
+
+def _missing_folders(folder: Path) -> list[Path]:
+    """The innermost comes first."""
+    return [place for place in (folder, *folder.parents) if not place.exists()]
+
+
+def _remove_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 @contextmanager

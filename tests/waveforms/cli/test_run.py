@@ -94,6 +94,34 @@ def test_the_design_plays_back_as_a_table_that_makes_the_same_rotation(trapwave,
     )
 
 
+def test_a_run_never_replaces_its_own_input(trapwave, out):
+    shutil.copytree(out, "out")
+    text = "ion: 40Ca+\ncalibration: trap.yaml\nrig: rig.yaml\nprotocol: {kind: table, file: out/design.csv}"
+    Path("table.yaml").write_text(text, encoding="utf-8")
+    result = trapwave("run", "table.yaml")
+    assert (result.exit_code, "design.csv: this is an input" in result.stderr) == (2, True)
+    rebuilt = waveforms.build("table.yaml").rebuild(error_limit=1e-3)
+    with pytest.raises(waveforms.InputError, match="this is an input"):
+        rebuilt.export(Path("out").absolute())
+    assert contents("out") == contents(out)
+
+
+@pytest.mark.parametrize("folder", ["rig.yaml", "rig.yaml/out"])
+def test_a_place_that_cannot_be_written_is_found_before_the_build(trapwave, monkeypatch, folder):
+    monkeypatch.delattr("waveforms.pipeline._Build")
+    result = trapwave(*RUN, "--out", folder)
+    assert (result.exit_code, f"{folder}: cannot write here" in result.stderr.replace("\\", "/")) == (2, True)
+    assert set(contents(".")) == set(EXAMPLE_FILES)
+
+
+def test_a_rebuild_and_a_scan_name_the_file_in_a_refusal(trapwave, edit):
+    with pytest.raises(waveforms.RefusedError, match=r"^experiment\.yaml: protocol"):
+        waveforms.build("experiment.yaml").rebuild(duration="0.53 us")
+    edit("experiment.yaml", "2.65 us", "0.53 us")
+    result = trapwave("scan", "extra-time", "experiment.yaml", "--from", "1us", "--to", "2us", "--points", 2)
+    assert result.stderr.startswith("Refused: experiment.yaml: protocol")
+
+
 def test_the_manual_describes_every_output(out):
     page = (Path(__file__).parents[3] / "docs" / "outputs.md").read_text(encoding="utf-8")
     with np.load(out / "program.npz") as saved:

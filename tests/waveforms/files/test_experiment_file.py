@@ -54,7 +54,7 @@ EVERYTHING = {
 def exactly(value):
     """Nested plain data that is equal only if every bit is."""
     if dataclasses.is_dataclass(value):
-        skipped = ("hashes", "origin", "document", "warnings")
+        skipped = ("hashes", "origin", "files", "document", "warnings")
         return {
             f.name: exactly(getattr(value, f.name))
             for f in dataclasses.fields(value)
@@ -164,6 +164,13 @@ def test_a_change_reaches_one_line_of_those_that_share_an_anchor(lab):
         ({"protocol": ["return"]}, "nothing to return from"),
         (EVERYTHING | {"protocol.2.plane": ["x", "y"]}, r"protocol.2.plane: an earlier step has \[z, x\]"),
         (EVERYTHING | {"correction.0.0.part": 3}, "no part 3"),
+        (
+            {
+                "protocol": [{"kind": "swap", "frequencies": ["1 MHz", "2 MHz"], "duration": "2 us"}, "wait"],
+                "correction": [[{"mode": 1, "amplitude": 1, "phase": "0 deg", "part": 2}]],
+            },
+            "no part 2",
+        ),
     ],
 )
 def test_a_wrong_change_is_explained(lab, changes, cause):
