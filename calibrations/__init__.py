@@ -1,4 +1,4 @@
-"""What a volt does at the ion. SI floats and NumPy arrays throughout."""
+"""A trap's calibration, and the voltages for a wanted curvature. SI floats and NumPy arrays throughout."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

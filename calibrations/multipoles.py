@@ -13,7 +13,7 @@ from calibrations.errors import CalibrationError
 
 TERMS = ("x", "y", "z", "x2-y2", "2z2-x2-y2", "xy", "yz", "xz")
 
-# A convention gives the potential of one unit of each named multipole, as multiples of the terms.
+# For each multipole name, how much of each term its unit stands for.
 Convention = Mapping[str, Mapping[str, float]]
 
 

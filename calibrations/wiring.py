@@ -20,9 +20,9 @@ _ROUNDING = 1e-9
 class Wiring:
     """electrode voltages = `gains` (electrodes, channels) @ channel voltages + `offsets` (electrodes,).
 
-    Each electrode has one line, so a row of `gains` has at most one entry. `limits` (electrodes, 2) in V and
-    `slew` (electrodes,) in V/s bound the lines, and `ranges` (channels, 2) the channels. An absent bound is
-    infinite.
+    Each electrode has one line, so a row of `gains` has at most one entry.
+    `limits` (electrodes, 2) in V and `slew` (electrodes,) in V/s bound the lines, and `ranges` (channels, 2)
+    the channels. An absent bound is infinite.
     """
 
     electrodes: tuple[str, ...]

@@ -41,7 +41,7 @@ class Link:
         self.name = name
         self.timeout = timeout
         self.broken = False
-        #: While set, nothing gets extra time.
+        # While set, nothing gets extra time.
         self.hurried = False
         self._resource = resource
         self.address = str(resource.resource_name)

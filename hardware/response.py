@@ -12,9 +12,7 @@ from hardware.rig import Rig
 
 
 def electrode_voltages(rig: Rig, volts: Array) -> Array:
-    """The voltages (samples, lines) at the start of each sample, for held channel `volts` (samples,
-    channels).
-    """
+    """The voltages (samples, lines) at the start of each sample of the held `volts` (samples, channels)."""
     period, count = 1 / rig.sample_rate, len(volts)
     arriving = rig.line_inputs(volts)
     for column, line in zip(arriving.T, rig.lines, strict=True):

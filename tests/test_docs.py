@@ -92,6 +92,15 @@ def test_snippets_use_only_promised_names(page):
         assert own <= {*importlib.import_module(package).__all__, "__version__"}
 
 
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_manual_lists_exactly_the_promised_names(package):
+    rows = re.findall(rf"^\| `{package}` \| (.+?) \|", prose(ROOT / "docs" / "architecture.md"), re.MULTILINE)
+    listed = re.findall(r"`(\w+)`", " ".join(rows))
+    assert sorted(listed) == sorted(importlib.import_module(package).__all__)
+    reference = " ".join(page.read_text(encoding="utf-8") for page in PAGES if page.name != "architecture.md")
+    assert [name for name in listed if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}

@@ -12,7 +12,7 @@ HEAVY = {"numpy", "scipy", "pint", "pydantic", "yaml", "pyvisa", "matplotlib"}
 
 def imported_by(*arguments, cwd=None):
     command = [sys.executable, "-X", "importtime", "-m", "waveforms", *arguments]
-    log = subprocess.run(command, capture_output=True, text=True, check=True, cwd=cwd).stderr
+    log = subprocess.run(command, capture_output=True, encoding="latin-1", check=True, cwd=cwd).stderr
     return {line.rpartition("|")[2].strip() for line in log.splitlines()}
 
 
@@ -31,4 +31,5 @@ def test_a_run_without_a_report_draws_nothing(tmp_path):
 @pytest.mark.parametrize("package", [waveforms, calibrations, hardware])
 def test_every_promised_name_exists_and_is_explained(package):
     for name in package.__all__:
+        assert name in dir(package)
         assert getattr(package, name).__doc__, name

@@ -71,10 +71,7 @@ class Wait:
 
 @dataclass(frozen=True)
 class Return:
-    """Go back to the first trap without excitation.
-
-    With no `duration`, take as long as the moves before it.
-    """
+    """Go back to the first trap without excitation, by default in as long as the moves before it took."""
 
     duration: float | None = None
 

@@ -47,8 +47,10 @@ class Record:
         return np.arange(sum(map(len, self.parts))) / self.rig.sample_rate
 
     def plot(self, name: str = "overview") -> Figure:
-        """One plot, as a Matplotlib figure: "overview", "ellipse", "eigenvalues", "channels", "electrodes",
-        "slew", "excitation", "errors" or "tolerances".
+        """One plot, as a Matplotlib figure.
+
+        The names are "overview", "ellipse", "eigenvalues", "channels", "electrodes", "slew", "excitation",
+        "errors" and "tolerances".
         """
         from waveforms.report.plots import plot_record
 

@@ -1,4 +1,4 @@
-"""Any DAC that is fed from a file."""
+"""A DAC with no driver, whose codes the user plays from the exports."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ EXAMPLE = "For example: {model: generic, channels: 8, bits: 16, range: 10 V}."
 
 
 class Generic(Model):
-    """Levels are whole multiples of range / (2^(bits−1) − 1), from −range to +range."""
+    """Its codes run from −top to +top, where top = 2^(bits−1) − 1 makes the voltage `range`."""
 
     name = "generic"
     options = MappingProxyType({"channels": "integer", "bits": "integer", "range": "voltage"})

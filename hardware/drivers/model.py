@@ -27,11 +27,11 @@ class Model(ABC):
     """The limits of one kind of generator. Every voltage is the one at the instrument's stated load."""
 
     name: str
-    #: The rig keys that only this model has, and how each is read.
+    # The rig keys that only this model has, and how each is read.
     options: Mapping[str, OptionKind] = MappingProxyType({})
-    #: Whether its voltages depend on the load, so that an upload must know it.
+    # Whether its voltages depend on the load, so that an upload must know it.
     needs_load = False
-    #: Used on a serial port.
+    # Used on a serial port.
     baud_rate = 9600
 
     @abstractmethod

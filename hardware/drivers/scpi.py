@@ -13,7 +13,7 @@ from hardware.errors import InstrumentError
 from hardware.link import Link, abbreviated
 from hardware.rig import Instrument, Rig
 
-#: Headers and their values, in the order of setting. A value is a number, or a word in its short form.
+# Headers and their values, in the order of setting. A value is a number, or a word in its short form.
 Settings = Mapping[str, float | str]
 
 MAX_STALE_ERRORS = 200
@@ -23,9 +23,9 @@ PRECISION = 1e-6
 
 
 class ScpiDriver(Driver):
-    #: How many commands may share a message.
+    # How many commands may share a message.
     batch = 16
-    #: Words in the maker's name, and the product, as `*IDN?` gives them in capitals.
+    # Words in the maker's name, and the product, as `*IDN?` gives them in capitals.
     makers: tuple[str, ...]
     product: str
 

@@ -51,7 +51,7 @@ def linear(rectangle):
 def golden_gate_table(shared):
     def read(kind):
         path = shared / "data" / f"goldengate_multipole_{kind}.txt"
-        return np.loadtxt(path, skiprows=1), path.read_text().split()[:8]
+        return np.loadtxt(path, skiprows=1), path.read_text(encoding="utf-8").split()[:8]
 
     return read
 

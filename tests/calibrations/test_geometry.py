@@ -26,7 +26,9 @@ def test_rectangles_agree_with_rectset(rectangle, x, width, y, length, height, c
 
 
 def test_the_ring_trap_agrees_with_the_reference(shared, ring, ring_surface):
-    reference = yaml.safe_load((shared / "examples" / "unrefined-ring" / "trap.yaml").read_text())
+    reference = yaml.safe_load(
+        (shared / "examples" / "unrefined-ring" / "trap.yaml").read_text(encoding="utf-8")
+    )
     assert ring_surface.null() * 1e6 == pytest.approx([0, 0, 74.479854], abs=1e-6)
     assert_close(ring.rf.curvature * 1e-6, reference["rf"]["curvature"])
     for name, gradient, curvature in zip(ring.electrodes, ring.gradient, ring.curvature, strict=True):

@@ -1,4 +1,4 @@
-"""The `trapwave` command: parsing and printing only.
+"""The `trapwave` command. It reads options and prints results, and computes nothing itself.
 
 A command imports the numerical libraries inside its function, so that `--help` stays quick.
 """

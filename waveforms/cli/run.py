@@ -62,7 +62,7 @@ def check(
 
 
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the example goes.")]) -> None:
-    """Write a commented example to edit: experiment.yaml, trap.yaml and rig.yaml."""
+    """Start from the built-in example: copy its experiment.yaml, trap.yaml and rig.yaml into DIR."""
     with reporting_errors():
         from waveforms.files.writing import staged_directory
 

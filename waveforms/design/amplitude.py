@@ -1,4 +1,4 @@
-"""The amplitude for a quantum to end in the wrong mode, for many λ at once.
+"""How much of mode 1 a design leaves in mode 2, as an amplitude, for many λ at once.
 
 The invariant leaves only a mixing of the two modes, iψ̇ = (R⁻² + κσ_y) ψ: a spin in a field. Its state is
 carried as the pair (a, b) of the matrix [[a, −b*], [b, a*]].

@@ -1,1 +1,1 @@
-"""What a given curvature or waveform does to the ion. Judges; never designs."""
+"""What a given curvature or waveform does to the ion, whoever made it."""

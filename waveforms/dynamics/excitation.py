@@ -23,10 +23,7 @@ _BLOCK = 512
 
 @dataclass(frozen=True, eq=False)
 class Excitation:
-    """The quanta that an ion from the ground state has at each `time` (s).
-
-    NaN where the trap has no modes.
-    """
+    """The quanta of an ion from the ground state at each `time` (s), or NaN where the trap has no modes."""
 
     time: Array
     squeezing_quanta: Array

@@ -1,1 +1,1 @@
-"""All that users type or save: quantities, YAML, tables and exports."""
+"""The readers of quantities, YAML and tables, and the writers of every output."""

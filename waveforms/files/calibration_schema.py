@@ -52,7 +52,7 @@ MathieuQ = Annotated[
 
 
 class ElectrodeEntry(Schema):
-    """The potential that one volt makes at the ion."""
+    """The derivatives, at the ion, of this electrode's potential per volt."""
 
     gradient: fields.Vector = Field(description="First derivatives along x, y and z, per length_unit.")
     curvature: Curvature = Field(description="Second derivatives, per length_unit squared.")

@@ -13,7 +13,7 @@ from hardware.drivers.keysight.sequence import scaling_probe
 from hardware.drivers.model import SOURCE_IMPEDANCE, divider
 from hardware.drivers.scpi import ScpiDriver
 
-#: What the amplitude setting measures: the DAC's whole range, or the span of the sequence's data.
+# What the amplitude setting measures: the DAC's whole range, or the span of the sequence's data.
 Scaling = Literal["range", "span"]
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hardware.drivers.tektronix.model import MIN_SAMPLES, TOP_CODE
 from hardware.playlist import Playlist, fingerprint, padded
 
-#: The name of a sequence of ours. The names of its waveforms start with it.
+# The name of a sequence of ours. The names of its waveforms start with it.
 OWN_NAME = re.compile(r"trapwave_[0-9a-f]{16}")
 
 

@@ -41,7 +41,7 @@ def test_the_built_in_calibration_is_current(trapwave):
 
 
 def test_the_null_of_two_rails_is_reported(trapwave):
-    Path("rails.yaml").write_text(RAILS)
+    Path("rails.yaml").write_text(RAILS, encoding="utf-8")
     result = trapwave("calibration", "geometry", "rails.yaml", "--out", "trap.yaml", "--json")
     assert json.loads(result.stdout)["position"] == pytest.approx([0, 0, np.sqrt(50e-6 * 150e-6)], abs=1e-9)
 
@@ -56,7 +56,7 @@ def test_the_null_of_two_rails_is_reported(trapwave):
     ],
 )
 def test_a_wrong_geometry_names_its_place(trapwave, old, new, message):
-    Path("rails.yaml").write_text(RAILS.replace(old, new))
+    Path("rails.yaml").write_text(RAILS.replace(old, new), encoding="utf-8")
     result = trapwave("calibration", "geometry", "rails.yaml", "--out", "trap.yaml")
     assert result.exit_code == 2
     assert message in result.stderr
@@ -76,7 +76,7 @@ def test_shown_volts_per_square_megahertz_split_the_modes_by_that_much(trapwave)
 
 def test_show_reads_a_voltage_table_and_tells_an_unstable_row(trapwave):
     rows = ["\t".join(row) for row in (WEDGES, ["0"] * 9, ["0"] * 8 + ["5"])]
-    Path("volts.txt").write_text("\n".join(["comment=load", "version=2", *rows]))
+    Path("volts.txt").write_text("\n".join(["comment=load", "version=2", *rows]), encoding="utf-8")
     shown = trapwave("calibration", "show", RING, "--volts", "volts.txt").stdout
     assert "1.08311 MHz along" in shown
     assert "does not confine" in shown
@@ -97,7 +97,7 @@ def measured():
 
 
 def test_a_fit_finds_the_rf_and_the_weak_electrode(trapwave, measured):
-    Path("modes.csv").write_text(measured)
+    Path("modes.csv").write_text(measured, encoding="utf-8")
     result = trapwave(
         "calibration", "fit", RING, "modes.csv", "--ion", "40Ca+", "--out", "new.yaml", "--json"
     )
@@ -113,7 +113,7 @@ def test_a_fit_finds_the_rf_and_the_weak_electrode(trapwave, measured):
 def test_a_mistyped_measurement_is_pointed_at(trapwave, measured):
     rows = [line.split(",") for line in measured.splitlines()]
     rows[7][9] = str(float(rows[7][9]) - 20)
-    Path("modes.csv").write_text("\n".join(map(",".join, rows)))
+    Path("modes.csv").write_text("\n".join(map(",".join, rows)), encoding="utf-8")
     assert "line 8: f1 misses" in trapwave("calibration", "fit", RING, "modes.csv", "--ion", "Ca40").stderr
 
 
@@ -128,7 +128,7 @@ def test_a_mistyped_measurement_is_pointed_at(trapwave, measured):
     ],
 )
 def test_wrong_measurements_are_refused(trapwave, measured, old, new, message):
-    Path("modes.csv").write_text(measured.replace(old, new))
+    Path("modes.csv").write_text(measured.replace(old, new), encoding="utf-8")
     result = trapwave("calibration", "fit", RING, "modes.csv", "--ion", "40Ca+")
     assert result.exit_code == 2
     assert message in result.stderr

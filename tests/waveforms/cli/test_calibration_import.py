@@ -51,7 +51,8 @@ def assert_refused(result, message):
 
 def test_both_golden_gate_tables_give_one_calibration(run, shared):
     per_volt, voltages = (
-        (shared / "data" / f"goldengate_multipole_{k}.txt").read_text() for k in ("coeffs", "voltages")
+        (shared / "data" / f"goldengate_multipole_{k}.txt").read_text(encoding="utf-8")
+        for k in ("coeffs", "voltages")
     )
     options = ("--convention", "innsbruck", "--length-unit", "mm")
     trap = run(per_volt, *options).trap
@@ -119,7 +120,7 @@ def test_a_file_named_for_voltages_needs_its_layout(run):
 
 def test_a_users_own_convention(run, tmp_path):
     (tmp_path / "ours.yaml").write_text(
-        "multipoles:\n  x: {x: -2}\n  y: {y: 1}\n  z: {z: 1}\n  Q: {xy: 6, x2-y2: 1}\n"
+        "multipoles:\n  x: {x: -2}\n  y: {y: 1}\n  z: {z: 1}\n  Q: {xy: 6, x2-y2: 1}\n", encoding="utf-8"
     )
     trap = run("x y z Q\n0.1 0 0 2\n", "--convention", "ours.yaml", "--length-unit", "m").trap
     assert trap.gradient[0] == pytest.approx([-0.2, 0, 0])
@@ -223,8 +224,8 @@ def test_incomplete_rf_options_are_named(run, options, message):
 def test_no_file_of_the_users_is_lost(run, tmp_path):
     content = text([NAMES, *PER_VOLT])
     assert_refused(run(content, *BERKELEY, "--out", "table.txt"), "this is an input")
-    assert (tmp_path / "table.txt").read_text() == content
-    (tmp_path / "out.yaml").write_text("mine")
+    assert (tmp_path / "table.txt").read_text(encoding="utf-8") == content
+    (tmp_path / "out.yaml").write_text("mine", encoding="utf-8")
     run(content, *BERKELEY)
     run(content, *BERKELEY)
-    assert [path.read_text() for path in tmp_path.glob("*.bak*")] == ["mine"]
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.glob("*.bak*")] == ["mine"]

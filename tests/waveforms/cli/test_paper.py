@@ -62,8 +62,8 @@ def test_the_paper_is_recomputed(trapwave, tmp_path):
 
 
 def test_a_file_in_the_way_is_bad_input_and_stays(trapwave, tmp_path):
-    (tmp_path / "taken").write_text("mine")
+    (tmp_path / "taken").write_text("mine", encoding="utf-8")
     result = trapwave("paper", tmp_path / "taken")
     assert result.exit_code == 2
     assert "taken" in result.stderr
-    assert (tmp_path / "taken").read_text() == "mine"
+    assert (tmp_path / "taken").read_text(encoding="utf-8") == "mine"

@@ -86,7 +86,8 @@ def test_the_design_goes_from_one_trap_to_the_turned_one(out):
 def test_the_design_plays_back_as_a_table_that_makes_the_same_rotation(trapwave, out):
     shutil.copy(out / "design.csv", "own.csv")
     Path("table.yaml").write_text(
-        "ion: 40Ca+\ncalibration: trap.yaml\nrig: rig.yaml\nprotocol: {kind: table, file: own.csv}\n"
+        "ion: 40Ca+\ncalibration: trap.yaml\nrig: rig.yaml\nprotocol: {kind: table, file: own.csv}\n",
+        encoding="utf-8",
     )
     assert trapwave("run", "table.yaml", "--no-report").exit_code == 0
     assert (
@@ -284,10 +285,10 @@ def test_the_reference_example_is_checked_run_and_refused_when_too_short(trapwav
 def test_init_writes_the_example_and_replaces_nothing(trapwave):
     assert trapwave("init", "new/lab").exit_code == 0
     assert contents("new/lab") == {name: (EXAMPLE_FOLDER / name).read_bytes() for name in EXAMPLE_FILES}
-    Path("new/rig.yaml").write_text("mine")
+    Path("new/rig.yaml").write_text("mine", encoding="utf-8")
     result = trapwave("init", "new")
     assert (result.exit_code, "rig.yaml exists" in result.stderr) == (2, True)
-    assert Path("new/rig.yaml").read_text() == "mine"
+    assert Path("new/rig.yaml").read_text(encoding="utf-8") == "mine"
     assert not Path("new/trap.yaml").exists()
 
 

@@ -50,7 +50,7 @@ def test_extra_time_buys_a_smaller_budget(trapwave, edit):
         "scan", "extra-time", "experiment.yaml", "--from", "500ns", "--to", "1us", "--points", 2
     )
     assert result.exit_code == 0
-    header, *rows = Path("scan/scan.csv").read_text().splitlines()
+    header, *rows = Path("scan/scan.csv").read_text(encoding="utf-8").splitlines()
     assert header == "extra_time [s],tolerance_quanta,total_error,peak_voltage [V],solved"
     time, budget, error, _, solved = np.loadtxt(rows, delimiter=",").T
     assert (time.tolist(), solved[-1]) == ([5e-7, 1e-6], 1)

@@ -29,7 +29,7 @@ def install(edit):
             for line in rig["lines"].values():
                 unit, channel = divmod(int(line["channel"][-1]) - 1, 2)
                 line["channel"] = f"{names[unit]}.{channel + 1}"
-        Path("rig.yaml").write_text(yaml.safe_dump(rig))
+        Path("rig.yaml").write_text(yaml.safe_dump(rig), encoding="utf-8")
         return list(units.values())
 
     with ExitStack() as stack:

@@ -55,7 +55,7 @@ def awkward_experiment():
 def test_the_published_example_scores_as_expected(shared):
     folder = shared / "examples" / "unrefined-ring"
     found = waveforms.check(folder / "experiment.yaml", folder / "awg.csv")
-    for name, value in json.loads((folder / "expected.json").read_text()).items():
+    for name, value in json.loads((folder / "expected.json").read_text(encoding="utf-8")).items():
         assert found[name] == pytest.approx(value, rel=1e-3)
     assert found["status"] == "refused"
 

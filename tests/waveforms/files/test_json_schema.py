@@ -27,7 +27,7 @@ def test_the_published_schema_is_current(trapwave, kind):
 def test_a_schema_takes_good_files_and_marks_a_typo(lab, kind):
     Draft202012Validator.check_schema(published(kind))
     validator = Draft202012Validator(published(kind))
-    typed = yaml.safe_load(lab().with_name(FILES[kind]).read_text())
+    typed = yaml.safe_load(lab().with_name(FILES[kind]).read_text(encoding="utf-8"))
     stored = load_experiment(lab()).document
     validator.validate(typed)
     validator.validate(stored.get(kind, stored))
@@ -36,7 +36,7 @@ def test_a_schema_takes_good_files_and_marks_a_typo(lab, kind):
 
 def test_steps_may_be_a_list_with_bare_words(lab):
     validator = Draft202012Validator(published("experiment"))
-    typed = yaml.safe_load(lab().read_text())
+    typed = yaml.safe_load(lab().read_text(encoding="utf-8"))
     assert validator.is_valid(typed | {"protocol": [typed["protocol"], "wait", "return"]})
     assert not validator.is_valid(typed | {"protocol": [typed["protocol"], "hold"]})
 

@@ -82,7 +82,7 @@ def test_a_damaged_cell_is_never_passed_over(scratch, values, data, damage):
     row = data.draw(st.integers(0, len(rows) - 1))
     rows[row][data.draw(st.integers(0, values.shape[1] - 1))] = damage
     header = [f"e{k} [V]" for k in range(values.shape[1])]
-    scratch.write_text("\n".join(",".join(cells) for cells in [header, *rows]))
+    scratch.write_text("\n".join(",".join(cells) for cells in [header, *rows]), encoding="utf-8")
     with pytest.raises(InputError, match=f"line {row + 2}\\b"):
         read_table(scratch).numbers()
 

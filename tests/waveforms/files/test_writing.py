@@ -9,7 +9,7 @@ from waveforms.files.writing import atomic_write, staged_directory
 
 
 def contents(folder):
-    return {path.name: path.read_text() for path in folder.iterdir()}
+    return {path.name: path.read_text(encoding="utf-8") for path in folder.iterdir()}
 
 
 def test_numpy_reads_a_long_table_back_exactly(tmp_path):
@@ -39,14 +39,14 @@ def test_staged_files_arrive_together_and_stale_ones_go(write, tmp_path):
     for name in ("a", "stale", "notes"):
         write(name, "old")
     with staged_directory(tmp_path, stale=["stale", "absent"]) as staging:
-        (staging / "a").write_text("new")
-        assert (tmp_path / "a").read_text() == "old"
+        (staging / "a").write_text("new", encoding="utf-8")
+        assert (tmp_path / "a").read_text(encoding="utf-8") == "old"
     assert contents(tmp_path) == {"a": "new", "notes": "old"}
 
 
 def test_a_failed_run_leaves_no_folder(tmp_path):
     with pytest.raises(KeyboardInterrupt), staged_directory(tmp_path / "deep" / "out") as staging:
-        (staging / "a").write_text("new")
+        (staging / "a").write_text("new", encoding="utf-8")
         raise KeyboardInterrupt
     assert contents(tmp_path) == {}
 
@@ -66,7 +66,7 @@ def test_a_failure_at_any_move_restores_the_old_output(write, tmp_path, monkeypa
     monkeypatch.setattr(Path, "replace", unreliable)
     with pytest.raises((KeyboardInterrupt, InputError)), staged_directory(tmp_path) as staging:
         for name in "abc":
-            (staging / name).write_text("new")
+            (staging / name).write_text("new", encoding="utf-8")
     assert contents(tmp_path) == {"a": "old", "c": "old"}
 
 

@@ -3,6 +3,7 @@ from functools import cache
 import pytest
 
 import waveforms
+from benchmarks.rigs import PAIRED, rc, rig
 from waveforms.examples import EXAMPLE_FOLDER
 from waveforms.files.experiment_file import load_experiment
 
@@ -26,21 +27,17 @@ NAMES = [
 ]
 
 
-def experiment(names=None, bits=16, channels=(1, 2, 3, 4, 1, 2, 3, 4, 5), cutoff="400 kHz", line=(), **keys):
+def experiment(names=None, bits=16, channels=PAIRED, kilohertz=400, line=(), **keys):
     """A quarter turn in the example's trap, on a plain DAC."""
     calibration = dict(load_experiment(EXAMPLE_FOLDER / "experiment.yaml").document["calibration"])
-    names = names or list(calibration["electrodes"])
-    calibration["electrodes"] = dict(zip(names, calibration["electrodes"].values(), strict=True))
-    lines = {
-        name: {"channel": f"dac.{channel}", "filters": [{"kind": "rc", "cutoff": cutoff}], **dict(line)}
-        for name, channel in zip(names, channels, strict=True)
-    }
-    dac = {"model": "generic", "channels": 9, "bits": bits, "range": "10 V"}
-    rig = {"sample_rate": "50 MS/s", "instruments": {"dac": dac}, "lines": lines}
-    return {"ion": "40Ca+", "calibration": calibration, "rig": rig, "protocol": [ROTATION], **keys}
+    ring = rig([[rc(kilohertz)]] * 9, channels, bits=bits, **dict(line))
+    if names:
+        calibration["electrodes"] = dict(zip(names, calibration["electrodes"].values(), strict=True))
+        ring["lines"] = dict(zip(names, ring["lines"].values(), strict=True))
+    return {"ion": "40Ca+", "calibration": calibration, "rig": ring, "protocol": [ROTATION], **keys}
 
 
-FAST = {"protocol": [ROTATION | {"duration": "0.53 us"}], "cutoff": "1 MHz"}
+FAST = {"protocol": [ROTATION | {"duration": "0.53 us"}], "kilohertz": 1000}
 HOLD = {"kind": "hold", "duration": "200 us"}
 CASES = {
     "plain": {},
@@ -58,7 +55,7 @@ CASES = {
     "limit": {"line": {"limits": "2 V"}},
     "unstable": {"protocol": [ROTATION | {"frequencies": ["2 MHz", "2.5 MHz"]}]},
     "coarse": {"bits": 8},
-    "slow": {"cutoff": "10 kHz"},
+    "slow": {"kilohertz": 10},
 }
 
 

@@ -33,8 +33,8 @@ def solve_numerically(
     """Evolve |n, k⟩ under any M(t), by "wigner", "split-operator" or "moving-basis".
 
     The solver refines itself until no amplitude changes by more than `tolerance`, nor the energy by more
-    than that share of itself. It raises RefusedError if it cannot get there. The modes are labelled as in
-    `evolve`.
+    than that share of itself. It raises RefusedError if it cannot get there.
+    The modes are labelled as in `evolve`.
     """
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
