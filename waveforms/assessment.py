@@ -79,18 +79,18 @@ class Assessment:
         experiment, score = self.experiment, self.score
         if self.breach:
             return RefusedError(self.breach, "limit")
-        if score.frequency_error > experiment.frequency_limit:
+        if not score.frequency_error <= experiment.frequency_limit:
             return RefusedError(
                 f"an end frequency is off by {score.frequency_error:.2%}, beyond the `frequency_limit` of "
                 f"{experiment.frequency_limit:.2%}.",
                 "frequency_error",
             )
-        if score.axis_error > _AXIS_LIMIT * experiment.frequency_limit:
+        if not score.axis_error <= _AXIS_LIMIT * experiment.frequency_limit:
             return RefusedError(
                 f"an axis of the first or the last trap is off by {math.degrees(score.axis_error):.3g}°.",
                 "axis_error",
             )
-        if score.total_error > experiment.error_limit:
+        if not score.total_error <= experiment.error_limit:
             return RefusedError(
                 f"the total error is {score.total_error:.3g}, beyond the `error_limit` of "
                 f"{experiment.error_limit:.3g}.",
@@ -136,8 +136,7 @@ def assess(
 ) -> Assessment:
     """`parts` are the channel voltages (samples, channels) for each of the `targets`.
 
-    The motion is that on a rig with the `inferred` errors. They say too little about the end traps to judge
-    those.
+    The motion is that on a rig with the `inferred` errors, which say too little to judge the end traps.
     """
     chain, volts = apparatus.chain, np.concatenate(parts)
     scores = score_parts(chain, targets, parts, progress)

@@ -7,6 +7,7 @@ from typing import Any
 from hardware import drivers
 from waveforms.experiment import Experiment
 from waveforms.synthesis.compiled import Compiled
+from waveforms.synthesis.moves import unplayed_rest
 from waveforms.synthesis.protocol import Course
 
 
@@ -29,12 +30,13 @@ def waveform_figures(experiment: Experiment, whole: Course, compiled: Compiled) 
         step["start"] = starts.get(piece.step, end)
         end = step["start"] + piece.duration
     dead_times = drivers.dead_times(rig, playlist)
+    tail = unplayed_rest(compiled.frame.apparatus) if len(playlist.parts) > 1 else 0.0
     figures = {
         "steps": steps,
         "settling_time": compiled.settling,
         "sample_rate": rig.sample_rate,
         "parts": [
-            {"samples": len(codes), "dead_time": dead}
+            {"samples": len(codes), "dead_time": max(dead, tail)}
             for codes, dead in zip(playlist.parts, dead_times, strict=True)
         ],
         "repeats": playlist.repeats,

@@ -21,7 +21,7 @@ from waveforms.arrays import Array
 from waveforms.assessment import assess, error_figures, limit_breach, score_parts
 from waveforms.dynamics.deviations import Deviation
 from waveforms.dynamics.scoring import Target, worst_score
-from waveforms.errors import RefusedError
+from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment, Rotation
 from waveforms.files.awg_csv import read_samples
 from waveforms.files.documents import Source
@@ -41,6 +41,8 @@ from waveforms.synthesis.protocol import Course, plan_parts
 from waveforms.synthesis.repulsion import designed_repulsion
 
 _LEAST_DESIGN_ROWS = 400
+# `duration: fastest` counts on a simple model of the filters. If they cannot follow, its rates are divided.
+_CAUTIONS = (1.0, 2.0, 4.0)
 _REASONS = {
     UnreachableError: "unreachable",
     LimitError: "limit",
@@ -62,15 +64,18 @@ def build(
     they put out is what is scored. Raises `InputError` for bad input, and `RefusedError` if a check fails.
     """
     loaded = load_experiment(experiment, changes)
+    if not loaded.refine and (loaded.correction or loaded.extra_time is not None):
+        key = "correction" if loaded.correction else "robust"
+        raise InputError(f"{loaded.origin}: `{key}` needs the refinement. Remove it, or `refine: false`.")
+    *bold, cautious = _CAUTIONS
     if any(isinstance(step, Rotation) and step.duration is None for step in loaded.protocol):
-        # The fastest design counts on a simple model of the filters. If they cannot follow it, it is slowed.
-        for caution in (1.0, 2.0):
+        for caution in bold:
             try:
                 return _Build(loaded, progress, caution).program(dry_run)
             except RefusedError as error:
                 if error.reason not in ("total_error", "filter_too_slow", "repulsive", "limit"):
                     raise
-    return _Build(loaded, progress, 4.0).program(dry_run)
+    return _Build(loaded, progress, cautious).program(dry_run)
 
 
 def check(
@@ -86,7 +91,7 @@ def check(
     `RefusedError` only if there is nothing to score, as when an end trap does not hold the ion.
     """
     loaded = load_experiment(experiment, changes)
-    return _Build(loaded, progress, 1.0).checked(read_samples(samples, loaded.rig))
+    return _Build(loaded, progress, _CAUTIONS[0]).checked(read_samples(samples, loaded.rig))
 
 
 class _Build:
@@ -163,7 +168,7 @@ class _Build:
         try:
             try:
                 yield
-            except (UnreachableError, LimitError, UnstableTrapError, UnplayableError) as error:
+            except tuple(_REASONS) as error:
                 raise RefusedError(f"{self.experiment.origin}: {error}", _REASONS[type(error)]) from None
         except RefusedError as refusal:
             refusal.details = self._summary(refusal)
@@ -182,11 +187,13 @@ class _Build:
 
     def _check_design(self, courses: Sequence[Course]) -> bool:
         """Whether the design confines throughout."""
-        outline = self.record.design_curvature[:: len(self.record.design_time) // 200]
-        # A term that is missing altogether says more than what it does to the end traps.
-        self.apparatus.voltage_map.unbounded(outline)
-        self.warnings += self.apparatus.voltage_map.warnings(outline)
         for piece in Course.joining(courses).pieces:
+            outline = np.linspace(0, piece.duration, 101)
+            curvature, push = piece.curvature(outline), piece.push(outline)
+            # A term that is missing altogether says more than what it does to the end traps.
+            self.apparatus.voltage_map.unbounded(curvature, push=push)
+            leftovers = self.apparatus.voltage_map.warnings(curvature, push=push)
+            self.warnings += [leftover for leftover in leftovers if leftover not in self.warnings]
             for trap in (piece.start, piece.end):
                 floquet_correction(self.apparatus, trap)
         found = designed_repulsion(self.apparatus, courses)
@@ -199,7 +206,7 @@ class _Build:
     def _compiled(self, courses: Sequence[Course], confining: bool) -> Compiled:
         experiment, apparatus = self.experiment, self.apparatus
         allowance = time_allowance(experiment, apparatus, Course.joining(courses))
-        moves = plan_moves(apparatus, courses, allowance)
+        moves = plan_moves(apparatus, courses)
         plain = sample_plainly(apparatus, moves)
         check_playlist(experiment.rig, plain.playlist)
         if not experiment.refine or not self._worth_refining(courses, plain):
@@ -223,7 +230,7 @@ class _Build:
     ) -> RefusedError | None:
         assessment = assess(self.experiment, self.apparatus, targets, parts, inferred, self.progress)
         figures = assessment.figures()
-        # These come first in the summary, and the waveform's segments replace the design's.
-        self.figures = figures | self.figures | figures
+        self.figures.pop("repulsive_segments", None)  # the waveform's replace the design's
+        self.figures = figures | self.figures
         self.warnings += assessment.warnings()
         return assessment.objection()

@@ -36,8 +36,7 @@ def pack_terms(push: Array, stiffness: Array) -> Array:
 class Chain:
     """An ion behind a rig, whose lines are in the order of the calibration's electrodes.
 
-    `tolerance` is what is left of a step response that counts as settled, and also sets the error of a time
-    step.
+    A step response within `tolerance` of its end has settled. It also sets the error of a time step.
     """
 
     ion: Ion
@@ -71,9 +70,12 @@ class Chain:
     @cached_property
     def responses(self) -> tuple[tuple[Filter, float], ...]:
         """Each line's filter and delay. If one is early, time starts with it."""
-        delays = [self.rig.delay(line) for line in self.rig.lines]
-        earliest = min(0.0, *delays)
-        return tuple((line.filter, d - earliest) for line, d in zip(self.rig.lines, delays, strict=True))
+        return tuple((line.filter, self.rig.delay(line) + self.head_start) for line in self.rig.lines)
+
+    @cached_property
+    def head_start(self) -> float:
+        """By how much (s) a line with a negative delay is ahead of the samples."""
+        return -min(0.0, *map(self.rig.delay, self.rig.lines))
 
     @cached_property
     def memory(self) -> int:
@@ -125,7 +127,7 @@ class Chain:
 
 
 def held_window(samples: Array, start: int, stop: int) -> Array:
-    """Samples `start` to `stop`, with the first held for ever before and the last for ever after."""
+    """Samples `start` to `stop`. Outside the waveform, its nearer end holds."""
     return samples[np.clip(np.arange(start, stop), 0, len(samples) - 1)]
 
 

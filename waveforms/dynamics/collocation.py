@@ -87,9 +87,7 @@ def accumulate(maps: Array, first: Array) -> Array:
 
 @cache
 def _double_integral(count: int) -> Array:
-    """Takes node values to the polynomial nearest to their double integral, which keeps the method
-    symplectic.
-    """
+    """From node values to the polynomial nearest their double integral, which keeps steps symplectic."""
     rule, fine = gauss_rule(count), gauss_rule(count + 1)
     inner = fine.weights * (1 - fine.nodes) @ rule.lagrange(np.outer(fine.nodes, fine.nodes))
     projection = (fine.weights[:, None] * rule.lagrange(fine.nodes) / rule.weights).T

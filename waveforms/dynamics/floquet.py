@@ -77,9 +77,7 @@ class StaticTrap:
         return self.harmonics[6, self.orders.shape[1] // 2]
 
     def basis(self, rf_phases: Array) -> ComplexArray:
-        """The maps (phases, 7, 7) from mode coordinates to (position, velocity, 1), at those values of Ωt +
-        φ.
-        """
+        """From mode coordinates to (position, velocity, 1): (phases, 7, 7), at those values of Ωt + φ."""
         waves = np.exp(-1j * rf_phases[:, None, None] * self.orders)
         speeds = -1j * (self.rates[:, None] + self.drive * self.orders)
         basis = np.zeros((len(rf_phases), 7, 7), dtype=complex)

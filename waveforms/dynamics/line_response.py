@@ -42,8 +42,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class PulseResponses:
-    """What one sample of 1 V makes on each line, n samples later: `amplitudes[line, n] @ shapes`, at the
-    nodes.
+    """One sample of 1 V makes `amplitudes[line, n] @ shapes` at the nodes, n samples later.
 
     Within a sample all responses are made of a few `shapes` (rank, nodes), however many nodes there are.
     """

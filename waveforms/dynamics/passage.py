@@ -17,7 +17,7 @@ from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.progress import Progress, silent
 
 RF_PHASES = np.arange(4) * np.pi / 2
-"""A trigger is not locked to the RF, so a waveform is judged at each of these."""
+"""The RF has any phase when the trigger comes, so a waveform is judged at each of these."""
 
 _BLOCK_STEPS = 2048
 _KEPT_BLOCKS = 6
@@ -27,9 +27,8 @@ _FADE_PERIODS = 20
 class Passage:
     """Channel `samples` (samples, channels) played to the ion, at several RF phases at once.
 
-    It works through blocks of samples and keeps the map to the start of each, so memory stays small. The
-    blocks that it shares with an `earlier` passage, through the same chain at the same phases, are taken
-    over.
+    It works through blocks of samples and keeps the map to the start of each, so memory stays small.
+    Blocks that are the same in an `earlier` passage of the same chain and phases are taken over.
     """
 
     def __init__(

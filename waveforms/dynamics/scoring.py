@@ -95,7 +95,9 @@ class Outcome:
             chain, samples, (target.start, target.end), rf_phases, progress, earlier
         )
         # The final modes are wound back to the end of the last sample, so that their phases mean something.
-        self.rewind = passage.last.free_evolution((len(samples) - passage.length) * chain.grid.period)
+        self.rewind = passage.last.free_evolution(
+            (len(samples) - passage.length) * chain.grid.period + chain.head_start
+        )
         leaving = self.rewind @ passage.last.coordinates(passage.rf_phases_at(passage.length))
         played = leaving @ passage.map @ passage.first.basis(rf_phases)
         self.undo = np.eye(7, dtype=complex) if target.ideal is None else _undo_ideal(target.ideal, played)
@@ -139,8 +141,7 @@ def _axis_error(trap: StaticTrap, asked: WantedTrap) -> float:
 
 
 def _undo_ideal(ideal: ModeMap, played: ComplexArray) -> ComplexArray:
-    """The inverse of the ideal evolution, after the free turn of each mode that best lines it up with
-    `played`.
+    """The inverse of the ideal evolution, with each mode's free turn fitted to `played`.
 
     Lines delay a waveform and other tools pad it, and neither is an error.
     """

@@ -15,9 +15,7 @@ from waveforms.dynamics.scoring import INPUTS, OUTPUTS, Outcome, as_residuals
 
 
 def force_kernel(outcome: Outcome, phase: int, shapes: Array, start: int, stop: int) -> ComplexArray:
-    """The change of the entries (12, 9, rank, samples) at one RF phase, per unit of each term, shape and
-    sample.
-    """
+    """The entries' change (12, 9, rank, samples) at one RF phase, per unit of term, shape and sample."""
     passage = outcome.passage
     entering = passage.first.basis(passage.rf_phases)[phase] @ outcome.undo
     leaving = entering[:, [3, 4, 5, 0, 1, 2]] * [1, 1, 1, -1, -1, -1] @ outcome.error_map[phase, :3, :6].T
@@ -53,9 +51,7 @@ def sample_jacobian(outcome: Outcome, window: slice) -> Array:
 
 
 def end_trap_response(outcome: Outcome, first_changes: Array, last_changes: Array) -> ComplexArray:
-    """The change of the entries (phases, 12, changes) that comes from changed terms (changes, 9) in the end
-    traps.
-    """
+    """The entries' change (phases, 12, changes) that comes from the end traps' terms (changes, 9)."""
     passage, error = outcome.passage, outcome.error_map
     before = (
         np.linalg.inv(outcome.undo) @ passage.first.easing(first_changes, passage.rf_phases) @ outcome.undo

@@ -57,9 +57,7 @@ def compensate(
 
 
 class _Lines:
-    """The lines' response to a waveform's steps from sample to sample, which unlike its levels start and end
-    at 0.
-    """
+    """Filters a waveform by way of its steps, which unlike its levels start and end at 0."""
 
     def __init__(self, apparatus: Apparatus, wanted: Array, allowance: int) -> None:
         self.wanted, self.allowance, self.gains = wanted, allowance, apparatus.wiring.gains

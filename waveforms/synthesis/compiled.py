@@ -24,10 +24,9 @@ _HEAD_DAMPING = 30.0
 
 @dataclass(frozen=True, eq=False)
 class CodedMove:
-    """`codes` (samples, channels), whose design starts at sample `lead`, with their error before and after
-    rounding.
+    """`codes` (samples, channels), whose design starts at sample `lead`.
 
-    A move that was refined keeps its `problem` and its `unrounded` samples.
+    A move that was refined has its errors, and keeps its `problem` and its `unrounded` samples.
     """
 
     codes: Array
@@ -62,14 +61,8 @@ class CodedMove:
             samples = np.concatenate([dac.volts(codes[: fixed + 1]), trial.samples[fixed + 1 :]])
             trial = descend(trial.moved_to(samples), GOAL, damping=_HEAD_DAMPING)
             codes[fixed:] = shaped_codes(dac.exact_codes(trial.samples[fixed:]), frame.room, feedback)
-        codes, left = cancel_rounding(
-            codes,
-            frame.room,
-            trial.jacobian * dac.steps,
-            lambda own: trial.moved_to(dac.volts(own)).residuals,
-            max(3 * GOAL, 2 * trial.error),
-        )
-        return cls(codes, lead, trial.error, float(left @ left), refined.problem, refined.samples)
+        codes, error = cancel_rounding(codes, dac, frame.room, trial.moved_to, max(3 * GOAL, 2 * trial.error))
+        return cls(codes, lead, trial.error, error, refined.problem, refined.samples)
 
 
 @dataclass(frozen=True, eq=False)

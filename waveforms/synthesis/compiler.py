@@ -132,7 +132,11 @@ class Compiler:
         except UnstableTrapError:
             return CodedMove.nearest(frame, index, start.samples, lead)
         deviations = stated_deviations(self.apparatus.chain, self.experiment.tolerances)
-        if self.experiment.extra_time is not None and deviations and trial.error < _GOOD_ENOUGH:
+        if (
+            self.experiment.extra_time is not None
+            and deviations
+            and trial.error < self.experiment.error_limit
+        ):
             anchor = harden(trial, deviations, GOAL, self.progress)
             trial = descend(replace(problem, anchor=anchor).at(anchor.samples), GOAL)
         self.progress("Choosing codes", index / len(self.moves))

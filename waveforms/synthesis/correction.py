@@ -1,8 +1,7 @@
 """Cancelling the displacements that were measured in the lab.
 
-Channels that can push the ion along every axis simply push it back. Where electrodes share channels they
-cannot, so the rig's errors are inferred from the displacements, and the waveform is refined again for that
-rig.
+Channels that can push the ion along every axis simply push it back. Shared channels cannot, so there
+the rig's errors are inferred from the displacements, and the waveform is refined again for that rig.
 """
 
 from __future__ import annotations
@@ -14,6 +13,7 @@ import numpy as np
 
 from waveforms.dynamics.deviations import deviated, stated_deviations
 from waveforms.dynamics.inference import Observation, inferred_deviations
+from waveforms.errors import InputError
 from waveforms.experiment import Experiment, Tolerances
 from waveforms.progress import Progress
 from waveforms.synthesis.apparatus import Apparatus
@@ -33,6 +33,12 @@ def corrected(
     )
     tolerances = stated_deviations(described.chain, doubts)
     observations: list[Observation] = []
+    if any(part >= len(courses) for measured in experiment.correction for part, _ in measured):
+        raise InputError(
+            f"{experiment.origin}: correction: the program has only {len(courses)} parts that play "
+            "something. "
+            "Count only those in `part`."
+        )
     for number, measured in enumerate(experiment.correction):
         progress("Correcting", number / len(experiment.correction))
         latest = {
@@ -81,8 +87,7 @@ def _again(compiled: Compiled, index: int, apparatus: Apparatus) -> CodedMove:
         )
         problem = replace(problem, target=replace(problem.target, displacements=tuple(aim)))
     if not compiled.inferred:
-        # Fields are made cheap. A change of curvature would act on the model's displacement, which is not
-        # real.
+        # Fields are made cheap: curvature would act on the model's displacement, which is not real.
         problem = replace(problem, shift_scale=1.0)
     samples = refine(problem, coded.unrounded, GOAL).samples
     anchor = coded.problem.anchor and replace(coded.problem.anchor, samples=samples)

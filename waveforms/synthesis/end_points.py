@@ -9,7 +9,7 @@ from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
 from waveforms.synthesis.apparatus import Apparatus
-from waveforms.synthesis.lattice import Sieve
+from waveforms.synthesis.lattice import closest_steps
 from waveforms.synthesis.pieces import held_piece
 from waveforms.synthesis.room import Room
 
@@ -73,7 +73,6 @@ def nearest_end_codes(
     )
     nearest = np.clip(np.rint(exact), room.low, room.high)
     price = 1e-4 * float(np.median((effects**2).sum(axis=0))) + 1e-30
-    sieve = Sieve(effects.T, price, rounds=40)
-    return nearest + sieve.cancel(
-        effects @ (nearest - exact), lambda moved: room.holds((nearest + moved)[None])
-    )
+    missed = effects @ (nearest - exact)
+    moves, _ = closest_steps(effects.T, missed, price, lambda moved: room.holds((nearest + moved)[None]))
+    return nearest + moves

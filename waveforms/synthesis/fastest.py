@@ -13,9 +13,9 @@ from waveforms.dynamics.floquet import WantedTrap
 from waveforms.progress import Progress
 from waveforms.synthesis.apparatus import Apparatus
 
-# The share of each limit that is left for the refinement, and the weakest curvature beside the slowest
-# mode's.
+# The share of each limit that is left for the refinement.
 _MARGIN = 0.1
+# The weakest curvature, beside the slowest mode's.
 _FLOOR = 0.05
 _SAMPLES_PER_SWING = 4
 

@@ -20,9 +20,7 @@ from waveforms.synthesis.rounding import Dac
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """All that is fixed before the moves are refined: the `room` for codes, and each move's `ends` (2,
-    channels).
-    """
+    """What is fixed before refining: the `room` for codes, and each move's `ends` (2, channels)."""
 
     apparatus: Apparatus
     moves: Sequence[Move]
@@ -34,8 +32,7 @@ class Frame:
     def around(
         cls, apparatus: Apparatus, moves: Sequence[Move], waveforms: Sequence[Array], headroom: float
     ) -> Frame:
-        """With the finest levels that cover the `waveforms`, and the share `headroom` of their span on either
-        side.
+        """With the finest levels that cover the `waveforms`, and `headroom` times their span either side.
 
         A trap that comes twice gets the same codes, so that no part begins with a step.
         """

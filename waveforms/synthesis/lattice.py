@@ -1,8 +1,7 @@
 """Whole steps of many DAC codes that together cancel a few residuals: a closest-vector search.
 
-One code moves the residuals by far more than what is to be cancelled. But neighbouring samples move them
-nearly alike, so their difference is small, and differences of differences are smaller still. A sieve collects
-such moves at every scale, and a greedy pursuit applies them.
+One code moves the residuals by far more than what is to be cancelled. But with more codes than residuals
+there are combinations that nearly cancel one another, and lattice reduction finds them.
 """
 
 from __future__ import annotations
@@ -14,8 +13,8 @@ from numpy.typing import NDArray
 
 from waveforms.arrays import Array
 
-Steps = NDArray[np.float32]
-"""Whole numbers, held as floats so that their products are fast."""
+_ROUNDS = 30
+_PRICE_RISES = 12
 
 
 def nearest_plane(effects: Array, residuals: Array, price: float, largest: Array) -> Array:
@@ -37,62 +36,59 @@ def nearest_plane(effects: Array, residuals: Array, price: float, largest: Array
     return steps
 
 
-class Sieve:
-    """Moves for the `effects` (unknowns, residuals) of one step of each unknown.
+def closest_steps(
+    effects: Array, residuals: Array, price: float, allowed: Callable[[Array], bool]
+) -> tuple[Array, float]:
+    """Whole steps (unknowns,) that leave nearly the least of `residuals`, for `effects` (unknowns,
+    residuals).
 
-    `price` is what a step costs, in squared residual, and keeps the moves from growing large.
+    `price` is what a squared step costs, in squared residual. It is raised until the steps are `allowed`,
+    and returned with them.
     """
-
-    def __init__(self, effects: Array, price: float, rounds: int) -> None:
-        self.price = price
-        steps = np.eye(len(effects), dtype=np.float32)
-        all_effects, all_steps = [effects], [steps]
-        for _ in range(rounds):
-            partner, times, shorter = _best_partners(effects, steps, price)
-            if not shorter.any():
-                break
-            effects = effects - times[:, None] * effects[partner]
-            steps = steps - times[:, None].astype(np.float32) * steps[partner]
-            all_effects.append(effects[shorter])
-            all_steps.append(steps[shorter])
-        self.effects, self.steps = np.concatenate(all_effects), np.concatenate(all_steps)
-
-    def cancel(self, residuals: Array, allowed: Callable[[Array], bool]) -> Array:
-        """The steps (unknowns,) that leave least of `residuals`, among those that are `allowed`."""
-        total = np.zeros(self.steps.shape[1])
-        prices = self.price * (self.steps**2).sum(axis=1)
-        sizes = (self.effects**2).sum(axis=1) + prices
-        used = np.zeros(len(sizes))
-        barred = np.zeros(len(sizes), dtype=bool)
-        for _ in range(2000):
-            overlap = self.effects @ residuals + prices * used
-            times = np.clip(np.rint(-overlap / sizes), -2, 2)
-            gain = np.where(barred, 0, -times * (2 * overlap + times * sizes))
-            best = int(gain.argmax())
-            if gain[best] <= 1e-4 * residuals @ residuals:
-                break
-            trial = total + times[best] * self.steps[best]
-            if allowed(trial):
-                total, residuals = trial, residuals + times[best] * self.effects[best]
-                used[best] += times[best]
-            else:
-                barred[best] = True
-        return total
+    moves = np.eye(len(effects))
+    for _ in range(_PRICE_RISES):
+        basis = np.hstack([effects, np.sqrt(price) * np.eye(len(effects))])
+        moves = _reduced(moves, basis)
+        directions, triangle = np.linalg.qr((moves @ basis).T)
+        left, times = -residuals @ directions[: len(residuals)], np.zeros(len(moves))
+        for k in reversed(range(len(moves))):
+            times[k] = np.rint(left[k] / triangle[k, k])
+            left -= times[k] * triangle[:, k]
+        if allowed(steps := times @ moves):
+            return steps, price
+        price *= 20
+    return np.zeros(len(effects)), price
 
 
-def _best_partners(
-    effects: Array, steps: Steps, price: float
-) -> tuple[NDArray[np.intp], Array, NDArray[np.bool_]]:
-    """For each move, the shorter one and its multiple to take away, and whether that helps at all.
+def _reduced(moves: Array, basis: Array) -> Array:
+    """Whole combinations of the `moves` whose effects are short and nearly orthogonal.
 
-    Taking away only shorter moves keeps them independent, so that none collapses to nothing.
+    Sorting and size reduction in turn come to much the same as the LLL algorithm with deep insertions.
     """
-    gram = effects @ effects.T + price * (steps @ steps.T)
-    sizes = gram.diagonal().copy()
-    rank = np.argsort(np.argsort(sizes, kind="stable"))
-    times = np.clip(np.rint(gram / sizes), -8, 8)
-    gain = times * (2 * gram - times * sizes) * (rank < rank[:, None])
-    partner = gain.argmax(axis=1)
-    rows = np.arange(len(gram))
-    shorter = gain[rows, partner] > 1e-2 * sizes
-    return partner, times[rows, partner] * shorter, shorter
+    count = len(moves)
+    for done in range(_ROUNDS):
+        order = _shortest_first(_triangular(moves @ basis))
+        if done and np.array_equal(order, np.arange(count)):
+            break
+        rows = np.hstack([_triangular(moves[order] @ basis), moves[order]])
+        for k in reversed(range(count - 1)):
+            rows[k + 1 :] -= np.rint(rows[k + 1 :, k, None] / rows[k, k]) * rows[k]
+        moves = rows[:, count:]
+    return moves
+
+
+def _triangular(vectors: Array) -> Array:
+    """The same rows, turned so that each has one more coordinate than the one before."""
+    return np.asarray(np.linalg.qr(vectors.T, mode="r")).T
+
+
+def _shortest_first(vectors: Array) -> NDArray[np.int64]:
+    """The order in which each vector is the shortest that is left, apart from those before it."""
+    vectors, order = vectors.copy(), np.arange(len(vectors))
+    for k in range(len(vectors) - 1):
+        sizes = np.einsum("ij,ij->i", vectors[k:], vectors[k:])
+        best = int(sizes.argmin()) if sizes.min() < 0.97 * sizes[0] else 0
+        for array in (vectors, order):
+            array[[k, k + best]] = array[[k + best, k]]
+        vectors[k + 1 :] -= (vectors[k + 1 :] @ vectors[k] / sizes[best])[:, None] * vectors[k]
+    return order

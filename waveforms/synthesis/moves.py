@@ -20,6 +20,8 @@ from waveforms.synthesis.protocol import Course
 
 _MARGIN = 0.04
 _QUIET = 1e-5
+# In samples. A longer tail is waited out as dead time, and takes no memory.
+_LONGEST_REST = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +43,19 @@ class Move:
         return all(piece.promise == "held" for piece in self.course.pieces)
 
 
-def plan_moves(apparatus: Apparatus, parts: Sequence[Course], allowance: float) -> list[Move]:
+def unplayed_rest(apparatus: Apparatus) -> float:
+    """For how long (s) a slow tail goes on after the rest that ends a part."""
+    return apparatus.chain.settling_time(_QUIET) - _quiet_time(apparatus)
+
+
+def _quiet_time(apparatus: Apparatus) -> float:
+    return min(apparatus.chain.settling_time(_QUIET), _LONGEST_REST * apparatus.period)
+
+
+def plan_moves(apparatus: Apparatus, parts: Sequence[Course]) -> list[Move]:
     """Raises `LimitError` or `UnreachableError` if the electrodes cannot follow the design."""
     period = apparatus.period
-    quiet = min(apparatus.chain.settling_time(_QUIET), 10 * allowance)
+    quiet = _quiet_time(apparatus)
     layout = []
     for number, part in enumerate(parts):
         stretches = _stretches(part, quiet)
@@ -54,7 +65,10 @@ def plan_moves(apparatus: Apparatus, parts: Sequence[Course], allowance: float) 
             layout.append((course, number, round(before / period), max(round(after / period), guard)))
     targets = [_targets(apparatus, course) for course, *_ in layout]
     curvature, push = (np.concatenate(column) for column in zip(*targets, strict=True))
-    time = period * np.arange(len(push), dtype=float)
+    time, sample = np.empty(0), 0
+    for (_, _, before, after), (_, own_push) in zip(layout, targets, strict=True):
+        time = np.append(time, period * (sample + before + np.arange(len(own_push))))
+        sample += before + len(own_push) + after
     volts = apparatus.voltage_map.solve(curvature, push=push, time=time, margin=_MARGIN)
     wanted = np.split(volts, np.cumsum([len(own_push) for _, own_push in targets])[:-1])
     return [Move(*place, own) for place, own in zip(layout, wanted, strict=True)]

@@ -39,9 +39,7 @@ class Piece:
         return float(self.breaks[-1])
 
     def push(self, time: Array) -> Array:
-        """The push (n, 3), in m/s², that carries the ion from the first centre to the last, and leaves it at
-        rest.
-        """
+        """The push (n, 3), in m/s², that takes the ion from rest at the first centre to rest at the last."""
         shift = np.subtract(self.end.centre, self.start.centre)
         s = time[:, None] / self.duration
         centre = self.start.centre + shift * smooth_step(s)

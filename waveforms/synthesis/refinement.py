@@ -1,7 +1,6 @@
-"""Gauss-Newton on the samples against the whole chain.
+"""Refining the samples until the model of the ion is content, by Gauss-Newton.
 
-A few dozen residuals must vanish and there are hundreds of samples, so each step is the cheapest change that
-cancels them to first order.
+Samples far outnumber the residuals, so each step is the cheapest change that cancels those to first order.
 """
 
 from __future__ import annotations
@@ -14,7 +13,6 @@ import numpy as np
 
 from calibrations.errors import UnstableTrapError
 from waveforms.arrays import Array
-from waveforms.dynamics.passage import RF_PHASES
 from waveforms.dynamics.scoring import Outcome, Target
 from waveforms.dynamics.sensitivity import sample_jacobian
 from waveforms.progress import Progress, silent
@@ -24,6 +22,8 @@ from waveforms.synthesis.least_change import LeastChange
 from waveforms.synthesis.metric import Metric, channel_cost
 from waveforms.synthesis.room import Room
 
+# With the four phases of the score, a term in sin 2φ would go unseen. These also leave the score independent.
+_PHASES = np.arange(5) * 2 * np.pi / 5
 _MAX_UNKNOWNS = 120_000
 _MAX_ITERATIONS = 40
 _PATIENCE = 8
@@ -36,9 +36,7 @@ _FLOOR = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """Keeps what was won for `samples`: `rows` (rows, window, channels) times any change count as residuals
-    too.
-    """
+    """Keeps what was won for `samples`: `rows` (rows, window, channels) × any change are residuals too."""
 
     samples: Array
     rows: Array
@@ -56,7 +54,7 @@ class Problem:
     room: Room
     frequencies: Array
     confining: bool
-    rf_phases: Array = field(default_factory=lambda: RF_PHASES)
+    rf_phases: Array = field(default_factory=lambda: _PHASES)
     anchor: Anchor | None = None
     shift_scale: float = 3e-6
 
@@ -138,7 +136,7 @@ class Trial:
 def refine(problem: Problem, samples: Array, goal: float, progress: Progress = silent) -> Trial:
     """The best samples found on the way to an error of `goal`."""
     # The RF phase matters only in the last digits, so one is enough to get near.
-    rough = descend(replace(problem, rf_phases=RF_PHASES[:1]).at(samples), max(goal, 1e-5), progress)
+    rough = descend(replace(problem, rf_phases=_PHASES[:1]).at(samples), max(goal, 1e-5), progress)
     final = problem.at(rough.samples)
     return descend(final, goal, progress) if rough.error < 1e-2 else final
 
@@ -161,7 +159,7 @@ def descend(trial: Trial, goal: float, progress: Progress = silent, damping: flo
     return best
 
 
-class Step:
+class LimitedStep:
     """The cheapest `change` (samples, channels) that cancels `residuals`, kept inside every limit.
 
     The damping is raised until the step is no longer than `longest`.
@@ -197,7 +195,7 @@ def _following(trial: Trial, share: float, damping: float) -> tuple[Trial | None
     Progress is measured by the length of the step that remains, not by the error: displacements are so
     sensitive that a good step may well raise them for a while.
     """
-    step = Step(trial, trial.jacobian, trial.residuals, damping, _LONGEST_STEP)
+    step = LimitedStep(trial, trial.jacobian, trial.residuals, damping, _LONGEST_STEP)
 
     def remaining(candidate: Trial) -> float:
         return step.solver.length(candidate.residuals) + _LONGEST_STEP * candidate.shortfall

@@ -1,8 +1,7 @@
 """Reshaping a waveform so that it also works on rigs that differ a little from their description.
 
-Levenberg-Marquardt on the residuals of many deviated rigs, stacked under the nominal ones. Each rig goes
-through the full model: once the terms of first order are cancelled, those of second order are all that is
-left.
+Levenberg-Marquardt on the residuals of many deviated rigs, stacked under the nominal ones. Each rig
+goes through the full model: once first order is cancelled, second order is all that is left.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ from waveforms.dynamics.passage import RF_PHASES
 from waveforms.dynamics.scoring import Outcome
 from waveforms.dynamics.sensitivity import sample_jacobian
 from waveforms.progress import Progress
-from waveforms.synthesis.refinement import Anchor, Step, Trial, descend
+from waveforms.synthesis.refinement import Anchor, LimitedStep, Trial, descend
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -65,10 +64,11 @@ class _Ensemble:
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """A nominal trial, and how the ensemble fares with its samples."""
+    """A nominal trial, and how the ensemble fares with it. An error of `on_target` is as good as none."""
 
     trial: Trial
     ensemble: _Ensemble
+    on_target: float
 
     @cached_property
     def spread(self) -> Array:
@@ -95,12 +95,11 @@ class _Candidate:
         trial = self.trial.changed(change)
         if trial is None or not trial.problem.room.holds(trial.samples[1:-1]):
             return None
-        candidate = replace(self, trial=descend(trial, _ON_TARGET))
+        on_target = self.on_target
+        candidate = replace(self, trial=descend(trial, on_target))
         try:
             return (
-                candidate
-                if candidate.trial.error < 100 * _ON_TARGET and candidate.budget < math.inf
-                else None
+                candidate if candidate.trial.error < 100 * on_target and candidate.budget < math.inf else None
             )
         except UnstableTrapError:
             return None
@@ -127,7 +126,7 @@ def harden(trial: Trial, deviations: Sequence[Deviation], goal: float, progress:
     nominal = comparison_chain(trial.problem.apparatus.chain)
     whole = _Ensemble.whole(nominal, deviations)
     start = replace(trial.problem, rf_phases=RF_PHASES[:1]).at(trial.samples)
-    best = _Candidate(start, _Ensemble.one_way(nominal, deviations))
+    best = _Candidate(start, _Ensemble.one_way(nominal, deviations), max(_ON_TARGET, start.error))
     budgets = [best.budget]
     damping, longest = 100 * best.budget, _LONGEST_STEP
     for iteration in range(_ITERATIONS):
@@ -137,7 +136,7 @@ def harden(trial: Trial, deviations: Sequence[Deviation], goal: float, progress:
         progress("Making it robust", max(iteration / _ITERATIONS, gained))
         best, damping, longest = _improved(best, damping, longest)
         if best.ensemble is not whole and (best.budget < _SECOND_ORDER_FROM or iteration == 5):
-            best, budgets[1:] = _Candidate(best.trial, whole), []
+            best, budgets[1:] = replace(best, ensemble=whole), []
         budgets.append(best.budget)
     weight = math.sqrt(goal / (0.003 * max(best.budget, _GOAL)))
     return Anchor(best.trial.samples, weight * _leading_rows(best.spread_jacobian))
@@ -151,7 +150,7 @@ def _improved(start: _Candidate, damping: float, longest: float) -> tuple[_Candi
         return np.concatenate([candidate.spread, weight * candidate.trial.residuals])
 
     jacobian = np.concatenate([start.spread_jacobian, weight * start.trial.jacobian])
-    step = Step(start.trial, jacobian, stacked(start), damping, longest)
+    step = LimitedStep(start.trial, jacobian, stacked(start), damping, longest)
     predicted = stacked(start) + np.tensordot(jacobian, step.change[1:-1])
     hoped = predicted @ predicted
     # The valley is narrow and curved, so a step leaves it. Cheap steps on the same derivatives lead back.

@@ -12,9 +12,7 @@ from waveforms.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """For each channel: the `low`est and `high`est value, and the largest `stride` from one sample to the
-    next.
-    """
+    """Each channel's `low` and `high` bound, and its largest `stride` from one sample to the next."""
 
     low: Array
     high: Array

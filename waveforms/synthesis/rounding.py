@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from scipy.linalg import solve_toeplitz
 
 from hardware.playlist import Levels
 from waveforms.arrays import Array
-from waveforms.synthesis.lattice import Sieve, nearest_plane
+from waveforms.synthesis.lattice import closest_steps, nearest_plane
 from waveforms.synthesis.room import Room
 
 _SHAPING_ORDER = 12
@@ -20,7 +21,9 @@ _SIDEBAND_WEIGHT = 0.1
 _SHAPING_FLOOR = 1e-3
 _REACH = 0.005
 _SPREAD = 3000
-_SIEVED = (300, 600, 800)
+# How many codes each attempt works with, and the free steps that are plenty for one.
+_REDUCED = (64, 80, 80, 96, 96, 96)
+_ROOMY = 64
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,9 @@ class Dac:
 
 
 def error_feedback(frequencies: Array, drive: float, period: float) -> Array:
-    """Weights of the last few rounding errors, oldest first, that leave least noise where the ion is
-    sensitive.
+    """Weights of the last few rounding errors, oldest first, that keep the noise from the ion.
 
-    That is at the `frequencies` of its modes at any time, and more weakly at their sidebands of the RF
-    `drive`.
+    It feels the `frequencies` of its modes at any time, and more weakly their sidebands of the RF `drive`.
     """
     lags = period * np.arange(_SHAPING_ORDER + 1)
     secular = np.cos(np.outer(lags, frequencies.ravel())).mean(axis=1)
@@ -89,44 +90,52 @@ def shaped_codes(exact: Array, room: Room, feedback: Array) -> Array:
     return codes
 
 
-def cancel_rounding(
-    codes: Array, room: Room, effects: Array, residuals: Callable[[Array], Array], goal: float
-) -> tuple[Array, Array]:
-    """Move codes by a few steps until `residuals(codes)` are as small as they get, or their error is below
-    `goal`.
+class Linearised(Protocol):
+    @property
+    def residuals(self) -> Array: ...
 
-    `effects` (residuals, samples, channels) are those of one step, for the samples just before the last.
-    Returns the codes and their residuals.
-    """
-    best, left = codes, residuals(codes)
-    fixed, stretch = np.split(codes, [len(codes) - effects.shape[1] - 2])
+    @property
+    def jacobian(self) -> Array:
+        """(residuals, samples, channels), per volt, for the samples just before the last."""
+
+
+def cancel_rounding(
+    codes: Array, dac: Dac, room: Room, at: Callable[[Array], Linearised], goal: float
+) -> tuple[Array, float]:
+    """Codes moved by a few steps, and their error: as small as it gets, or below `goal`. `at` takes volts."""
+    state = at(dac.volts(codes))
+    best, least = codes, float(state.residuals @ state.residuals)
+    if least <= goal:
+        return best, least
+    fixed, stretch = np.split(codes, [len(codes) - state.jacobian.shape[1] - 2])
     # With a coarse DAC, codes far from the design could cancel on paper, but only on a perfectly known rig.
     reach = np.ceil(_REACH * (room.high - room.low))
     room = Room(np.maximum(room.low, stretch - reach), np.minimum(room.high, stretch + reach), room.stride)
-    columns = effects.reshape(len(effects), -1)
-    basis = _spanning_basis(columns, goal)
-    columns = columns.T @ basis
-    for attempt, count in enumerate(_SIEVED):
-        if left @ left <= goal:
+    price = goal / 3000
+    for attempt, count in enumerate(_REDUCED):
+        effects = (state.jacobian * dac.steps).reshape(len(state.jacobian), -1)
+        basis = _spanning_basis(effects, goal)
+        effects, left = effects.T @ basis, state.residuals @ basis
+        shuffled = np.random.default_rng(attempt).permutation(len(effects))
+        if not attempt:
+            spread = shuffled[:_SPREAD]
+            steps = nearest_plane(effects[spread], left, price, _free_steps(stretch, room).ravel()[spread])
+            stretch, left = _moved(stretch, spread, steps), left + steps @ effects[spread]
+        cramped = -np.minimum(_free_steps(stretch, room).ravel()[shuffled], _ROOMY)
+        chosen = shuffled[np.argsort(cramped, kind="stable")[:count]]
+        steps, price = closest_steps(effects[chosen], left, price, partial(_fits, room, stretch, chosen))
+        stretch, left = _moved(stretch, chosen, steps), left + steps @ effects[chosen]
+        codes = np.concatenate([fixed, stretch])
+        state = at(dac.volts(codes))
+        if (error := float(state.residuals @ state.residuals)) < least:
+            best, least = codes, error
+        if least <= goal or not steps.any():
             break
-        random = np.random.default_rng(attempt)
-        spread = random.permutation(len(columns))[:_SPREAD]
-        aim = left @ basis
-        steps = nearest_plane(columns[spread], aim, goal / 1e4, _free_steps(stretch, room).ravel()[spread])
-        trial, aim = _moved(stretch, spread, steps), aim + steps @ columns[spread]
-        runs = _runs(effects.shape[1:], count, random)
-        sieve = Sieve(columns[runs], goal / 2000, rounds=20)
-        # Each pass leaves what is of second order in its own steps, and the next pass takes that up.
-        for _ in range(3):
-            steps = sieve.cancel(aim, partial(_fits, room, trial, runs))
-            trial = _moved(trial, runs, steps)
-            found = residuals(np.concatenate([fixed, trial]))
-            aim = found @ basis
-            if found @ found < left @ left:
-                stretch, left, best = trial, found, np.concatenate([fixed, trial])
-            if left @ left <= goal or not steps.any():
-                break
-    return best, left
+        if attempt:
+            # Steps leave an error of second order too. Dearer steps are smaller, which evens the two.
+            second_order = np.sum((state.residuals @ basis - left) ** 2) / (left @ left)
+            price *= float(np.clip(np.sqrt(second_order), 0.5, 30))
+    return best, least
 
 
 def _moved(stretch: Array, unknowns: NDArray[np.intp], steps: Array) -> Array:
@@ -144,14 +153,6 @@ def _free_steps(stretch: Array, room: Room) -> Array:
     leeway = (room.stride - np.abs(np.diff(stretch, axis=0))) / 2
     headroom = np.minimum(room.high - stretch, stretch - room.low)[1:-1]
     return np.floor(np.minimum(headroom, np.minimum(leeway[:-1], leeway[1:]))).clip(min=0)
-
-
-def _runs(shape: tuple[int, ...], count: int, random: np.random.Generator) -> NDArray[np.intp]:
-    """`count` unknowns, in runs of neighbouring samples that are spread over time and channels."""
-    samples, channels = shape
-    runs = np.arange(samples)[:, None] // (count // 20) * channels + np.arange(channels)
-    order = random.permutation(runs.max() + 1)
-    return np.sort(np.argsort(order[runs].ravel(), kind="stable")[:count])
 
 
 def _spanning_basis(columns: Array, goal: float) -> Array:

@@ -1,10 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hardware import Levels
 from waveforms.synthesis.least_change import LeastChange
 from waveforms.synthesis.room import Room
-from waveforms.synthesis.rounding import cancel_rounding, error_feedback, shaped_codes
+from waveforms.synthesis.rounding import Dac, cancel_rounding, error_feedback, shaped_codes
 
 SEEDS = st.integers(0, 10_000)
 WIDE = Room(np.full(2, -32767.0), np.full(2, 32767.0), np.full(2, np.inf))
@@ -44,10 +48,15 @@ def test_whole_steps_cancel_far_below_the_effect_of_one(seed):
     waves = np.exp(1j * np.outer([0.05, 0.2, 0.3], np.arange(298)))[..., None] * [1, 0.37]
     effects = np.concatenate([waves.real, waves.imag])
     start = 3 * np.random.default_rng(seed).normal(size=6)
-    moved, left = cancel_rounding(
-        codes, WIDE, effects, lambda own: start + np.tensordot(effects, (own - codes)[1:-1]), 1e-8
-    )
-    assert left @ left < 1e-7
+
+    def at(volts):
+        return SimpleNamespace(
+            residuals=start + np.tensordot(effects, (volts - codes)[1:-1]), jacobian=effects
+        )
+
+    moved, error = cancel_rounding(codes, Dac([Levels(1.0, 0.0, -32767, 32767)] * 2), WIDE, at, 1e-8)
+    assert np.sum(at(moved).residuals ** 2) == pytest.approx(error)
+    assert error < 1e-7
     assert np.array_equal(moved, np.rint(moved))
     assert np.array_equal(moved[[0, -1]], codes[[0, -1]])
 
