@@ -34,7 +34,8 @@ _DOUBTFUL_EXCURSION = 10e-6
 class Assessment:
     """`scores` has one entry for each part, and `budget` is that of the most fragile.
 
-    `breach` describes a voltage or a slew beyond its limit.
+    `breach` describes a voltage or a slew beyond its limit. `round_trap` says that an end trap has no axes
+    of its own.
     """
 
     experiment: Experiment
@@ -44,6 +45,7 @@ class Assessment:
     peak_voltage: float
     peak_electrode_voltage: float
     breach: str | None
+    round_trap: bool
 
     @property
     def score(self) -> Score:
@@ -107,9 +109,19 @@ class Assessment:
         return None
 
     def warnings(self) -> list[str]:
-        repels = self.repulsive_segments and self.experiment.repulsive == "warn"
-        straying = self._straying()
-        return [self._repulsion()] * bool(repels) + [f"{straying} The figures may not hold."] * bool(straying)
+        warnings = []
+        if self.repulsive_segments and self.experiment.repulsive == "warn":
+            warnings.append(self._repulsion())
+        if straying := self._straying():
+            warnings.append(f"{straying} The figures may not hold.")
+        if self.round_trap:
+            warnings.append(
+                "an end trap has equal frequencies, so its true axes are set by rounding and stray "
+                "potentials. The "
+                "figures are for the axes asked for, between which the quanta will slowly mix. Split "
+                "them by 0.2%."
+            )
+        return warnings
 
     def _repulsion(self) -> str:
         return f"what arrives at the electrodes repels the ion\n{describe_repulsion(self.repulsive_segments)}"
@@ -161,6 +173,7 @@ def assess(
         peak_voltage=float(np.abs(extremes).max()),
         peak_electrode_voltage=float(np.abs(experiment.rig.line_inputs(extremes)).max()),
         breach=limit_breach(apparatus, volts),
+        round_trap=any(target.start.degenerate or target.end.degenerate for target in targets),
     )
 
 

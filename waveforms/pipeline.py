@@ -43,6 +43,16 @@ from waveforms.synthesis.repulsion import designed_repulsion
 _LEAST_DESIGN_ROWS = 400
 # `duration: fastest` counts on a simple model of the filters. If they cannot follow, its rates are divided.
 _CAUTIONS = (1.0, 2.0, 4.0)
+# Scripts may count on these keys, which are null in a refusal that came before the score.
+_ALWAYS_GIVEN = (
+    "swap_error",
+    "squeezing_quanta",
+    "displacement_quanta",
+    "frequency_error",
+    "tolerance_quanta",
+    "repulsive_segments",
+    "peak_voltage",
+)
 _REASONS = {
     UnreachableError: "unreachable",
     LimitError: "limit",
@@ -145,13 +155,14 @@ class _Build:
         return self._summary(objection if found else refusals.parts_not_found())
 
     def _summary(self, refusal: RefusedError | None = None) -> dict[str, Any]:
-        verdict = {"status": "ok"}
+        verdict: dict[str, Any] = {"status": "ok"}
         if refusal:
             verdict = {
                 "status": "refused",
                 "reason": refusal.reason,
                 "message": str(refusal),
                 **refusal.details,
+                **dict.fromkeys(_ALWAYS_GIVEN),
             }
         inputs = dict(self.experiment.hashes)
         return {

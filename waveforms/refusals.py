@@ -15,6 +15,8 @@ from waveforms.synthesis.protocol import Fastest, place_of_step, plan_parts
 from waveforms.synthesis.repulsion import describe_repulsion, piece_repulsion
 
 _FEW_SAMPLES = 30
+# A confining duration is sought until the slower mode turns by this many radians.
+_LONGEST_TURN = 300.0
 
 
 def repulsive_design(
@@ -32,13 +34,13 @@ def repulsive_design(
         trial = replace(experiment, protocol=(*steps, replace(step, duration=duration)))
         return not piece_repulsion(apparatus, plan_parts(trial, fastest)[-1].pieces[-1])
 
-    shortest = None
+    shortest, longest = None, max(30 * piece.duration, _LONGEST_TURN / min(piece.start.frequencies))
     if piece.design is None:
         remedy = "Change the table"
-    elif shortest := shortest_confining_duration(confines, piece.duration, longest=100 * piece.duration):
+    elif shortest := shortest_confining_duration(confines, piece.duration, longest=longest):
         remedy = f"The shortest duration that confines is {shortest * 1e6:.4g} µs. Use that or more"
     else:
-        remedy = "No longer duration confines. Strengthen the RF"
+        remedy = f"No duration up to {longest * 1e6:.3g} µs confines. Strengthen the RF"
     segments = describe_repulsion([segment for own, segment in found if own is piece])
     return RefusedError(
         f"{place_of_step(experiment, piece.step)}: the design has repulsive segments\n{segments}\n"

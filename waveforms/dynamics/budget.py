@@ -70,9 +70,10 @@ def tolerance_budget(
     deviations = stated_deviations(chain, tolerances)
     if not deviations:
         return Budget(())
-    nominal = Outcome(
-        comparison_chain(chain), _short_holds(samples, chain.memory + _BLOCK), target, RF_PHASES[:1]
-    )
+    # The passage must last until a line that is late has arrived too.
+    late = math.ceil(tolerances.delay / chain.grid.period)
+    samples = np.pad(_short_holds(samples, chain.memory + _BLOCK), ((0, late), (0, 0)), "edge")
+    nominal = Outcome(comparison_chain(chain), samples, target, RF_PHASES[:1])
     quanta = (first_order_changes(nominal, deviations, progress) ** 2).sum(axis=0)
     if deviations[0].kind == "rf_amplitude":
         quanta[0] = _either_way(nominal, deviations[0])
@@ -99,7 +100,7 @@ def first_order_changes(
     couplings = np.array([own.couplings[line] for own, line in pairs])
     gains = np.array([own.rig.gains[line] for own, line in pairs])
     offsets = np.array([own.rig.lines[line].offset for own, line in pairs])
-    length = min(chain.memory, passage.length + 1)
+    length = min(max(own.memory for own, _ in pairs), passage.length + 1)
     pulses = pulse_responses([own.responses[line] for own, line in pairs], chain.grid, length)
 
     entries = np.zeros((12, len(pairs)), dtype=complex)

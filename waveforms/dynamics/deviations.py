@@ -14,6 +14,10 @@ from waveforms.experiment import Tolerances
 Kind = Literal["gain", "cutoff", "offset", "delay", "field", "rf_amplitude"]
 
 
+# A random draw from a wide tolerance must still be a filter.
+_LEAST_CUTOFF = 0.1
+
+
 @dataclass(frozen=True)
 class Deviation:
     """One quantity of one `line` is off by `size`: a fraction, or V for an offset and s for a delay.
@@ -53,7 +57,7 @@ def deviated(chain: Chain, deviations: Iterable[Deviation]) -> Chain:
             case "gain":
                 lines[index] = replace(line, gain=line.gain * (1 + size))
             case "cutoff":
-                lines[index] = replace(line, filters=(line.filter.scaled(1 + size),))
+                lines[index] = replace(line, filters=(line.filter.scaled(max(1 + size, _LEAST_CUTOFF)),))
             case "offset":
                 lines[index] = replace(line, offset=line.offset + size)
             case "delay":

@@ -109,7 +109,7 @@ class Traces:
     def repulsive(self) -> Array:
         """The start and the end (n, 2) of each stretch in which the trap that is shown repels."""
         summary, trap = self.record.summary, self.made or self.designed
-        if "repulsive_segments" in summary and ("total_error" in summary or not self.record.parts):
+        if summary.get("repulsive_segments") is not None and ("total_error" in summary or not self.record.parts):
             return np.reshape([(s["start"], s["end"]) for s in summary["repulsive_segments"]], (-1, 2))
         if trap is None:
             return np.empty((0, 2))

@@ -59,6 +59,13 @@ def test_first_order_matches_the_full_model_for_every_kind(program, nominal):
     )
 
 
+def test_the_delay_of_a_line_without_a_filter_counts():
+    experiment = rotation(paired_rig([]))
+    program = waveforms.build(experiment, {"tolerances": {"delay": "2 ns"}})
+    late = waveforms.check(experiment, program.volts, {"rig.lines.e1.delay": "2 ns"})
+    assert entry(program, "delay", "e1")["quanta"] == pytest.approx(late["total_error"], rel=0.03)
+
+
 def test_rigs_with_all_errors_at_once_agree_with_the_budget(program, nominal):
     deviations = stated_deviations(nominal.passage.chain, program.experiment.tolerances)
     assert 0.5 < random_rigs_error(nominal, deviations, 60, seed=3) / program.summary["tolerance_quanta"] < 2

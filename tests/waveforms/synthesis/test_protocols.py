@@ -51,7 +51,9 @@ def test_a_move_can_end_on_other_frequencies(step, degrees):
 
 @pytest.mark.parametrize("frequencies", [["1 MHz", "1 MHz"], ["1 MHz", "1.02 MHz"], ["1.5 MHz", "300 kHz"]])
 def test_any_ratio_of_frequencies(frequencies):
-    assert built(TURN | {"frequencies": frequencies}).summary["frequency_error"] < 1e-3
+    summary = built(TURN | {"frequencies": frequencies}).summary
+    assert summary["frequency_error"] < 1e-3
+    assert len(summary["warnings"]) == (frequencies[0] == frequencies[1])
 
 
 @pytest.mark.parametrize("wait", [0, 7, 1234])

@@ -87,6 +87,19 @@ def test_limits_that_cut_into_the_compensation_are_kept(limits, slew):
     assert program.summary["total_error"] < 1e-8
 
 
+def test_few_samples_on_independent_channels_still_round_well():
+    assert waveforms.build(rotation(rig([[rc(2000)]] * 9, rate="10 MS/s"))).summary["total_error"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"robust": {"extra_time": "1 us"}}, {"correction": [[{"mode": 1, "amplitude": 1, "phase": "0 deg"}]]}],
+)
+def test_what_needs_the_refinement_is_not_ignored_without_it(changes):
+    with pytest.raises(waveforms.InputError, match="needs the refinement"):
+        waveforms.build(RINGS["Ring, 400 kHz RC"], {"refine": False, **changes})
+
+
 def test_a_long_waveform_is_refined_in_its_last_stretch():
     program = waveforms.build(rotation(paired_rig([rc(1000)]), ("1 MHz", "1.6 MHz"), "50 us"))
     assert program.summary["total_error"] < 1e-7

@@ -24,6 +24,12 @@ def test_the_segments_are_the_designs_and_the_duration_on_offer_really_builds():
     assert waveforms.build(FAST, {"duration": f"{shortest} s"}).summary["repulsive_segments"] == []
 
 
+def test_a_duration_in_the_wrong_unit_still_gets_an_offer():
+    assert UNIT * refusal(FAST, {"duration": "2 ns"})["shortest_confining_duration"] == pytest.approx(
+        1.1705, rel=1e-3
+    )
+
+
 @pytest.mark.parametrize(("policy", "warnings"), [("warn", 1), ("allow", 0)])
 def test_a_repulsive_waveform_can_be_accepted(policy, warnings):
     summary = waveforms.build(FAST, {"repulsive": policy}).summary
