@@ -54,6 +54,7 @@ def test_any_sweep_can_be_plotted():
     square, error = figure.axes
     assert square.lines[0].get_xydata().tolist() == [[1, 1], [3, 9], [7, 49], [9, 81]]
     assert (error.get_yscale(), error.get_xlabel()) == ("log", "extra time")
+    assert figure._repr_png_()[0].startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

@@ -127,3 +127,10 @@ def test_times_may_come_in_any_order_and_shape():
 def test_bad_input_is_named(attempt, cause):
     with pytest.raises(InputError, match=cause):
         attempt()
+
+
+def test_levels_from_a_round_trap_are_labelled_as_the_axes_of_the_design():
+    design, times = design_rotation(1, 5), np.linspace(0, 5, 9)
+    angle, first, second = design.principal_axes(times)
+    assert np.allclose(angle, np.pi / 4)
+    assert np.allclose(evolve(design).level(1, 0, times), 1.5 * np.sqrt(first) + 0.5 * np.sqrt(second))
