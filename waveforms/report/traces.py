@@ -109,8 +109,9 @@ class Traces:
     def repulsive(self) -> Array:
         """The start and the end (n, 2) of each stretch in which the trap that is shown repels."""
         summary, trap = self.record.summary, self.made or self.designed
-        if summary.get("repulsive_segments") is not None and ("total_error" in summary or not self.record.parts):
-            return np.reshape([(s["start"], s["end"]) for s in summary["repulsive_segments"]], (-1, 2))
+        segments = summary.get("repulsive_segments")
+        if segments is not None and ("total_error" in summary or not self.record.parts):
+            return np.reshape([(s["start"], s["end"]) for s in segments], (-1, 2))
         if trap is None:
             return np.empty((0, 2))
         repels = np.concatenate([[False], np.linalg.eigvalsh(trap.values)[:, 0] < 0, [False]])
