@@ -73,18 +73,6 @@ def step_maps(stiffness: Array, push: Array, step: float, rule: GaussRule) -> tu
     return maps + free_flight, positions
 
 
-def accumulate(maps: Array, first: Array) -> Array:
-    """The running products (..., steps + 1, 7, 7) of `maps` (..., steps, 7, 7), starting from `first`."""
-    count = maps.shape[-3]
-    running = np.empty((*maps.shape[:-3], count + 1, 7, 7))
-    if count == 0:
-        running[..., 0, :, :] = first
-        return running
-    running[..., ::2, :, :] = accumulate(maps[..., 1::2, :, :] @ maps[..., : count - 1 : 2, :, :], first)
-    running[..., 1::2, :, :] = maps[..., ::2, :, :] @ running[..., :-1:2, :, :]
-    return running
-
-
 @cache
 def _double_integral(count: int) -> Array:
     """From node values to the polynomial nearest their double integral, which keeps steps symplectic."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from waveforms.arrays import Array, ComplexArray
+from waveforms.dynamics.products import running_products
 from waveforms.errors import InputError, RefusedError
 
 Curvature = Callable[[Array], Array]
@@ -147,17 +148,6 @@ def inverse_maps(maps: Array) -> Array:
     return _SYMPLECTIC_FORM.T @ maps.mT @ _SYMPLECTIC_FORM
 
 
-def running_products(steps: Array) -> Array:
-    """steps[k] @ ... @ steps[0] for every k, by pairs, in linear time."""
-    if len(steps) == 1:
-        return steps
-    products = np.empty_like(steps)
-    products[0] = steps[0]
-    products[1::2] = running_products(steps[1::2] @ steps[:-1:2])
-    products[2::2] = steps[2::2] @ products[1:-1:2]
-    return products
-
-
 def _lost_in_rounding(errors: list[float]) -> bool:
     """Whether a small error has stopped falling, as it does when M(t) itself has few correct digits."""
     return len(errors) > 5 and max(errors[-6:-4]) < min(1e-4, 8 * min(errors[-4:]))
@@ -187,10 +177,10 @@ def _maps_at(curvature: Curvature, edges: Array, wanted: NDArray[np.intp]) -> Ar
         lengths = np.diff(batch)
         nodes = _sample(curvature, (batch[:-1] + GAUSS_NODES[:, None] * lengths).ravel())
         with np.errstate(over="ignore", invalid="ignore"):
-            products = running_products(magnus_steps(nodes.reshape(2, -1, 2, 2), lengths))
+            products = running_products(magnus_steps(nodes.reshape(2, -1, 2, 2), lengths), so_far)
             low, high = np.searchsorted(wanted, [first, first + len(lengths)], side="right")
-            maps[low:high] = products[wanted[low:high] - first - 1] @ so_far
-            so_far = products[-1] @ so_far
+            maps[low:high] = products[wanted[low:high] - first]
+            so_far = products[-1]
         if not np.abs(so_far).max() < 1e150:
             raise RefusedError("M(t) repels so hard that the motion overflows. Weaken it.", "repulsive")
     return maps

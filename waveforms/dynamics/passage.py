@@ -12,8 +12,9 @@ from scipy.special import erfc
 from calibrations.errors import UnstableTrapError
 from waveforms.arrays import Array
 from waveforms.dynamics.chain import STIFFNESS, Chain
-from waveforms.dynamics.collocation import accumulate, step_maps
+from waveforms.dynamics.collocation import step_maps
 from waveforms.dynamics.floquet import StaticTrap, WantedTrap, static_trap
+from waveforms.dynamics.products import running_products
 from waveforms.progress import Progress, silent
 
 RF_PHASES = np.arange(4) * np.pi / 2
@@ -156,7 +157,7 @@ class Passage:
         maps, positions = step_maps(
             terms[STIFFNESS] + rf[..., None, None] * wave, terms[:3], grid.step, grid.rule
         )
-        running = accumulate(
+        running = running_products(
             maps.reshape(len(rf_phases), -1, 7, 7), self._entries[start // self._block][phases]
         )
         return running, positions.reshape(3, 7, grid.node_count, len(rf_phases), -1)

@@ -9,7 +9,8 @@ import numpy as np
 
 from waveforms.arrays import Array, as_matrix
 from waveforms.design.fastest.spline import bezier_weights, evaluate
-from waveforms.dynamics.ideal import GAUSS_NODES, Trap, inverse_maps, magnus_steps, mode_map, running_products
+from waveforms.dynamics.ideal import GAUSS_NODES, Trap, inverse_maps, magnus_steps, mode_map
+from waveforms.dynamics.products import running_products
 
 _FORCES = np.zeros((3, 4, 4))
 _FORCES[:, 2:, :2] = -as_matrix(np.eye(3))
@@ -68,7 +69,7 @@ class Transfer:
     def _maps(self) -> Array:
         nodes = as_matrix(self._grid[0] @ self.controls)
         steps = magnus_steps(nodes, np.array(self.duration / nodes.shape[1]))
-        return np.concatenate([np.eye(4)[None], running_products(steps)])
+        return running_products(steps, np.eye(4))
 
     @cached_property
     def _pulled_back(self) -> Array:
