@@ -148,10 +148,13 @@ class _Build:
             targets = [course.target for course in (courses if found else [Course.joining(courses)])]
             try:
                 objection = self._assessed(targets, parts)
-            except UnstableTrapError:
+            except UnstableTrapError as error:
                 if breach := limit_breach(self.apparatus, volts):
                     raise LimitError(breach) from None
-                raise
+                raise UnstableTrapError(
+                    f"the samples do not hold the ion: {error}\n"
+                    "Check that they are channel voltages, made for this rig and calibration."
+                ) from None
         return self._summary(objection if found else refusals.parts_not_found())
 
     def _summary(self, refusal: RefusedError | None = None) -> dict[str, Any]:

@@ -139,5 +139,7 @@ def test_samples_of_the_wrong_kind_name_the_columns(samples):
 
 
 def test_samples_that_lose_the_ion_are_refused():
-    with pytest.raises(waveforms.RefusedError, match=r"at the start, the trap .* does not confine"):
+    with pytest.raises(
+        waveforms.RefusedError, match=r"samples do not .* start, the trap .* does not confine"
+    ):
         waveforms.check(rotation(paired_rig([])), np.tile([9.0, 0, -9, 0, 0], (5, 1)))
