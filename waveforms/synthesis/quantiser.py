@@ -9,6 +9,7 @@ import numpy as np
 
 from hardware.playlist import Playlist
 from waveforms.arrays import Array
+from waveforms.model.repetition import same_arrangement
 from waveforms.model.trap_model import TrapModel
 from waveforms.model.wanted import WantedTrap
 from waveforms.synthesis.end_points import nearest_end_codes
@@ -63,7 +64,11 @@ class Quantiser:
             parts[move.part].append(
                 np.pad(own.astype(np.int32), ((move.rest_before, move.rest_after), (0, 0)), "edge")
             )
-        rig, repeats = self.model.rig, np.array_equal(codes[0][0], codes[-1][-1])
+        rig, ions = self.model.rig, self.model.ions
+        first, last = self.moves[0].trajectory.segments[0].start, self.moves[-1].trajectory.segments[-1].end
+        repeats = np.array_equal(codes[0][0], codes[-1][-1]) and same_arrangement(
+            ions, first.positions(ions), last.positions(ions)
+        )
         return Playlist(
             rig.sample_rate, rig.channels, tuple(self.dac.levels), tuple(map(np.concatenate, parts)), repeats
         )

@@ -102,7 +102,7 @@ def _waveform(summary: Mapping[str, Any]) -> str:
         f"{sum(part['samples'] for part in parts):,} samples at {summary['sample_rate'] / 1e6:.6g} MS/s"
         + f" in {len(parts)} triggered parts" * (len(parts) > 1)
         + f", {summary['settling_time'] * 1e6:.2f} µs added"
-        + ("; it repeats" if summary["repeats"] else "")
+        + ("; it repeats" if summary["repeats"] else "; it plays once")
     )
 
 
