@@ -34,7 +34,8 @@ class Forecast:
 
     The mean is over the rigs that keep their ions. `causes` has the quanta that each tolerance adds on its
     own, largest first. `added_error` is the mean that the rigs add to the total error. `doppler_quanta` is
-    what a Doppler-cooled ion or crystal gains on the rig as described.
+    what a Doppler-cooled ion or crystal gains on the rig as described. `displaced` is the share of `quanta`
+    that is each mode's displacement, in the order of a summary.
     """
 
     quanta: float
@@ -45,6 +46,7 @@ class Forecast:
     left_at_zero: tuple[str, ...]
     added_error: float
     doppler_quanta: float
+    displaced: tuple[float, ...]
 
 
 def forecast(
@@ -96,6 +98,7 @@ def forecast(
         alone = played(chosen, tolerances.nonlinearity * (kind == "nonlinearity"), rigs)
         own = alone.gains.sum(axis=1)
         causes[kind] = LOST if lost_rigs(alone).any() else max(float(own[1:].mean() - own[0]), 0.0)
+    displaced = np.abs(together.misses[1:, exact.listing, -1][~lost]) ** 2
     return Forecast(
         quanta=LOST if lost.all() else float(gains[~lost].mean()),
         quanta_90=float(np.quantile(np.where(lost, LOST, gains), 0.9, method="higher")),
@@ -105,6 +108,7 @@ def forecast(
         left_at_zero=tuple(own.name for own in fields(tolerances) if not getattr(tolerances, own.name)),
         added_error=min(float(added_to_first(together)[1:].mean()), LOST),
         doppler_quanta=doppler_quanta(ensemble, unknown, max(16, count // 4)),
+        displaced=tuple((displaced.sum(axis=0) / max(len(displaced), 1)).tolist()),
     )
 
 

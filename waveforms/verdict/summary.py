@@ -15,6 +15,8 @@ from waveforms.design import Design
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment
 from waveforms.files.outputs.record import Record
+from waveforms.model.forecast import Forecast
+from waveforms.model.repetition import PLAYS_ONCE
 from waveforms.model.scoring import Score
 from waveforms.synthesis.moves import unplayed_rest
 from waveforms.synthesis.quantised import QuantisedProgram
@@ -79,6 +81,9 @@ class Summary:
             content["before_refinement"] = {name: getattr(self.unrefined, name) for name in _ERRORS}
         if self.program:
             content |= self._program_entries(self.program)
+            playlist = self.program.playlist
+            if not playlist.repeats and np.array_equal(playlist.parts[0][0], playlist.parts[-1][-1]):
+                warnings.append(PLAYS_ONCE)
         warnings += [warning for own in (self.outlook, self.assessment) if own for warning in own.warnings()]
         return content | {
             "warnings": warnings,
@@ -158,8 +163,8 @@ def _ion_order(score: Score) -> list[int] | None:
     return (np.argsort(score.end_positions @ before) + 1).tolist()
 
 
-def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
-    forecast, budget = outlook.forecast, outlook.budget
+def forecast_entries(forecast: Forecast) -> dict[str, Any]:
+    """One entry of `part_forecasts`. The most fragile part's are also keys of the summary itself."""
     return {
         "expected_quanta": forecast.quanta,
         "expected_quanta_90": forecast.quanta_90,
@@ -168,6 +173,14 @@ def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
         "tolerances_at_zero": list(forecast.left_at_zero),
         "forecast_rigs": forecast.rigs,
         "doppler_quanta": forecast.doppler_quanta,
+    }
+
+
+def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
+    forecast, budget = outlook.forecast, outlook.budget
+    return {
+        **forecast_entries(forecast),
+        "part_forecasts": list(map(forecast_entries, outlook.forecasts)),
         "splitting_field": outlook.splitting_field,
         "tolerance_quanta": budget.quanta,
         "tolerance_method": "full model",
