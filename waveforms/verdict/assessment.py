@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calibrations.calibration import Calibration
 from calibrations.errors import LimitError, UnstableTrapError
 from calibrations.wiring import half_width
 from waveforms.arrays import Array
@@ -94,7 +95,7 @@ class Assessment:
                 f"{self._repulsion()}\nLengthen the protocol, or accept this with `repulsive: warn`.",
                 "repulsive",
             )
-        radius = calibration.valid_radius or _WRONG_EXCURSION * calibration.height
+        radius = trusted_radius(calibration)
         if calibration.potentials is None and self.survey.excursion > radius:
             resting = max(
                 np.linalg.norm(own, axis=1).max() for own in (score.start_positions, score.end_positions)
@@ -153,6 +154,11 @@ class Assessment:
             else "where a trap is harmonic"
         )
         return f"the ion gets {self.survey.excursion * 1e6:.3g} µm from the RF null, beyond {where}."
+
+
+def trusted_radius(calibration: Calibration) -> float:
+    """How far (m) an ion may go from the RF null of a quadratic calibration."""
+    return calibration.valid_radius or _WRONG_EXCURSION * calibration.height
 
 
 def assess(
