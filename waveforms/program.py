@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -123,8 +124,23 @@ class Program(PlottableRecord):
     def rebuild(
         self, changes: Mapping[str, Any] | None = None, /, *, progress: Progress = silent, **keys: Any
     ) -> Program:
-        """Build again with new values, as in `rebuild(duration="3 us")`, or by dotted key in `changes`."""
-        return build(self.experiment, {**(changes or {}), **keys}, progress=progress)
+        """Build again with new values, as in `rebuild(duration="3 us")`, or by dotted key in `changes`.
+
+        A tuning is not part of the experiment, so it is dropped, with a warning.
+        """
+        program = build(self.experiment, {**(changes or {}), **keys}, progress=progress)
+        if not (self.is_tuned or any(entry.get("tuned") for entry in self.summary.get("triggers", ()))):
+            return program
+        dropped = "this was built afresh, without the tuning of the program that it came from. Tune it again."
+        warnings.warn(dropped, stacklevel=2)
+        return replace(
+            program, summary={**program.summary, "warnings": [*program.summary["warnings"], dropped]}
+        )
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it is a `Tuner`'s probe or best waveform."""
+        return "tuning" in self.summary
 
     def __repr__(self) -> str:
         return (
@@ -135,6 +151,6 @@ class Program(PlottableRecord):
 
 
 def load_program(path: PathLike) -> Program:
-    """A program that `Program.save` or `export` wrote, exactly as it was. Nothing is computed again."""
+    """A program that `Program.save` or `export` wrote, with exactly its codes. Nothing is computed again."""
     record, playlist = read_program(path)
     return Program(**vars(record), playlist=playlist)

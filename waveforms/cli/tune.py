@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from waveforms.studies.tuning.simulated_lab import Stage
     from waveforms.studies.tuning.tuner import Tuner
 
-_READINGS, _JOINED, _BEST, _PLOT = "readings.csv", "joined", "best", "tuning.png"
+_READINGS, _JOINED, _PLOT = "readings.csv", "joined", "tuning.png"
 
 
 def tune(
@@ -36,7 +37,8 @@ def tune(
         typer.Option(metavar="CSV", help="The quanta read after the probes that were last written."),
     ] = None,
     part: Annotated[
-        int | None, typer.Option(min=1, help="Which triggered part to tune.  [default: 1]")
+        int | None,
+        typer.Option(min=1, help="Which part to tune.  [default: 1, then any beyond expected_limit]"),
     ] = None,
     joined: Annotated[bool, typer.Option("--join", help="Also write the probes as one program.")] = False,
     best: Annotated[
@@ -76,11 +78,11 @@ def tune(
         if simulate:
             result = _rehearse(tuner, loaded, seed, out, as_json)
         else:
-            if readings:
-                _tell(tuner, readings)
-            result = (
-                _finish(tuner, out, not no_report) if best or not tuner.ask() else _ask(tuner, out, joined)
-            )
+            with tuner.writing():
+                if readings:
+                    _tell(tuner, readings)
+                finished = best or not tuner.ask()
+                result = _finish(tuner, out, not no_report) if finished else _ask(tuner, out, joined)
     if as_json:
         print_json({"status": "ok", **result, "warnings": tuner.warnings})
     else:
@@ -88,22 +90,23 @@ def tune(
 
 
 def _tell(tuner: Tuner, path: Path) -> None:
-    from waveforms.files.inputs.readings import read_readings
-
-    if not (probes := tuner.ask()):
-        raise InputError(
-            f"{path}: the tuning is finished, and no probes await readings. Leave out --readings."
-        )
-    for fault in tuner.tell(*read_readings(path, tuner.rounds + 1, len(probes), len(tuner.frequencies))):
+    """Says at once that the readings are safe, since the writes that follow may fail."""
+    faults = tuner.tell_table(path)
+    for fault in faults or ():
         warn(fault)
+    if faults is None:
+        warn(f"{path}: these readings were saved before. The tuning goes on, unless it is finished.")
+    else:
+        print(f"Saved the readings in {path}.", file=sys.stderr, flush=True)
 
 
 def _ask(tuner: Tuner, out: Path, joined: bool) -> dict[str, Any]:
     from waveforms.files.inputs.readings import write_blank_readings
-    from waveforms.files.outputs.tuning_state import round_folder
+    from waveforms.files.outputs.tuning_folder import round_folder
     from waveforms.studies.joining import join
 
-    probes, number = tuner.ask(), tuner.rounds + 1
+    probes, number = tuner.ask(), tuner.awaited_round
+    assert number
     folder = round_folder(out, number)
     places = [folder / f"probe-{k + 1}" for k in range(len(probes))]
     for probe, place in zip(probes, places, strict=True):
@@ -111,15 +114,22 @@ def _ask(tuner: Tuner, out: Path, joined: bool) -> dict[str, Any]:
     # It may be half filled in.
     if not (table := folder / _READINGS).exists():
         write_blank_readings(table, number, len(probes), tuner.frequencies)
+    has_parts = len(tuner.base.parts) > 1
+    moment = f"its part {tuner.part}" if has_parts else "it"
     lines = [
-        f"Round {number}: play each of the {len(probes)} probes in {folder}, and read the quanta after it."
+        f"Round {number}: play each of the {len(probes)} probes in {folder}, and read the quanta after "
+        f"{moment}."
     ]
-    result = {"finished": False, "round": number, "probes": list(map(str, places)), "readings": str(table)}
+    result = {"finished": False, "round": number, "part": tuner.part, "probes": list(map(str, places))}
+    result["readings"] = str(table)
     if joined:
         (program := join(probes)).export(folder / _JOINED, report=False)
         triggers = program.summary["triggers"]
         order = ", ".join(
-            "back" if own["plays"] == "way back" else f"probe {own['program']}" for own in triggers
+            "back"
+            if trigger["plays"] == "way back"
+            else f"probe {trigger['program']}" + f" part {trigger['part']}" * has_parts
+            for trigger in triggers
         )
         lines.append(f"{folder / _JOINED} has them in one program, whose triggers play: {order}.")
         result |= {"joined": str(folder / _JOINED), "triggers": triggers}
@@ -128,15 +138,16 @@ def _ask(tuner: Tuner, out: Path, joined: bool) -> dict[str, Any]:
 
 
 def _finish(tuner: Tuner, out: Path, report: bool) -> dict[str, Any]:
+    from waveforms.files.outputs.tuning_folder import BEST
     from waveforms.verdict.summary_text import forecast_sentence
 
     program = tuner.best()
-    program.export(out / _BEST, report=report)
+    program.export(out / BEST, report=report)
     for warning in program.summary["warnings"]:
         warn(warning)
     readings = program.summary["tuning"]["readings"]
-    message = f"After {readings} readings: {forecast_sentence(program.summary)}. Wrote {out / _BEST}."
-    return {"finished": True, "best": str(out / _BEST), "summary": program.summary, "message": message}
+    message = f"After {readings} readings: {forecast_sentence(program.summary)}. Wrote {out / BEST}."
+    return {"finished": True, "best": str(out / BEST), "summary": program.summary, "message": message}
 
 
 def _rehearse(tuner: Tuner, experiment: Experiment, seed: int, out: Path, as_json: bool) -> dict[str, Any]:
@@ -148,7 +159,8 @@ def _rehearse(tuner: Tuner, experiment: Experiment, seed: int, out: Path, as_jso
         if not as_json:
             quanta, forecast = quanta_text(stage.quanta), quanta_text(stage.forecast)
             print(
-                f"{stage.readings:>3} readings: {quanta} quanta on the hidden rig, {forecast} forecast",
+                f"{stage.readings:>3} readings: {quanta} quanta on the hidden rig, {forecast} forecast"
+                + f", in part {stage.part}" * (len(tuner.base.parts) > 1),
                 flush=True,
             )
 

@@ -1,17 +1,17 @@
-"""`trapwave upload`: a run, and then the rig's own instruments."""
+"""`trapwave upload`: a run or a saved program, and then the rig's own instruments."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from waveforms.cli.console import JsonOption, print_json, reporting_errors
+from waveforms.cli.console import JsonOption, print_json, reporting_errors, warn
 from waveforms.cli.run import (
-    ExperimentArgument,
     NoReportOption,
     OutOption,
     export_rows,
@@ -19,6 +19,9 @@ from waveforms.cli.run import (
     rehearse,
 )
 from waveforms.errors import InputError, RefusedError
+
+if TYPE_CHECKING:
+    from waveforms.program import Program
 
 
 def _seconds(text: str | float) -> float:
@@ -46,7 +49,10 @@ TimeoutOption = Annotated[
 
 
 def upload(
-    experiment: ExperimentArgument,
+    context: typer.Context,
+    experiment: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's YAML file, or a saved program.npz.")
+    ],
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask before disturbing the outputs.")] = False,
     restart: Annotated[
         bool, typer.Option("--restart", help="Rewind a program that is already loaded.")
@@ -56,17 +62,29 @@ def upload(
     out: OutOption = Path("out"),
     as_json: JsonOption = False,
     no_report: NoReportOption = False,
+    rig: Annotated[
+        Path | None, typer.Option(metavar="YAML", help="Today's addresses, for a saved program.")
+    ] = None,
 ) -> None:
-    """As run, and then load, verify and arm the rig's own instruments."""
+    """As run, and then load, verify and arm the rig's own instruments. A saved program keeps its codes."""
     talk = sys.stderr if as_json else sys.stdout
     with reporting_errors(as_json):
         import hardware
         from waveforms.files.inputs.experiment_file import check_uploadable
 
-        check_uploadable(experiment)
-        program = rehearse(experiment, out, not no_report)
+        if saved := _saved_program(experiment):
+            program = _prepared(saved, rig)
+            # A saved program is exported only on request, since `out` may be where it came from.
+            source = context.get_parameter_source("out")
+            if exported := source is not None and source.name != "DEFAULT":
+                program.export(out, report=not no_report)
+        elif rig:
+            raise InputError(f"--rig is for a saved program. Name the rig in {experiment} instead.")
+        else:
+            check_uploadable(experiment)
+            program, exported = rehearse(experiment, out, not no_report), True
         if not as_json:
-            print_summary(program.summary, *export_rows(program, out, not no_report))
+            print_summary(program.summary, *export_rows(program, out, not no_report)[: 1 + exported])
         with hardware.connect(program.rig, visa_library=visa_library, timeout=timeout) as session:
             plan = session.plan(program, restart=restart)
             print(f"\n{plan}", file=talk, flush=True)
@@ -79,6 +97,40 @@ def upload(
     print("Verified and armed." if loaded else "Left as it was, and armed.", file=talk)
     if as_json:
         print_json({**program.summary, "loaded": loaded})
+
+
+def _saved_program(path: Path) -> Path | None:
+    """The file itself, or the one in a folder of exports."""
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return None
+    from waveforms.files.outputs.exports import PROGRAM
+    from waveforms.files.outputs.saved_program import is_saved_program
+
+    if (path / PROGRAM).is_file():
+        return path / PROGRAM
+    return path if is_saved_program(path) else None
+
+
+def _prepared(path: Path, rig: Path | None) -> Program:
+    """Loaded, and played on the simulators, with a warning for each part beyond the `expected_limit`."""
+    from hardware.connection import real_addresses
+    from hardware.errors import RigError
+    from hardware.rehearsal import dry_run
+    from waveforms.program import load_program
+    from waveforms.studies.differences import on_rig
+    from waveforms.studies.part_forecasts import parts_beyond_limit
+
+    program = on_rig(load_program(path), str(rig.absolute())) if rig else load_program(path)
+    try:
+        real_addresses(program.rig, {})
+    except RigError as error:
+        remedy = "" if rig else " This is the rig that was saved with it; name today's with --rig."
+        raise InputError(f"{rig or path}: {error}{remedy}") from None
+    dry_run(program.rig, program.playlist)
+    notes = [*program.summary["warnings"], *parts_beyond_limit(program)]
+    for note in notes:
+        warn(note)
+    return replace(program, summary={**program.summary, "warnings": notes})
 
 
 def agreed(warnings: Sequence[str] = ()) -> bool:

@@ -15,9 +15,17 @@ from hardware.playlist import Codes, Playlist
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment, Hold, Return, Step, Wait
 from waveforms.files.text.limits import MAX_STEPS
+from waveforms.model.repetition import PLAYS_ONCE
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
-from waveforms.studies.shared_levels import SharedPart
+from waveforms.studies.part_forecasts import (
+    PartForecast,
+    fragility,
+    limit_of,
+    part_forecasts,
+    summary_entries,
+)
+from waveforms.studies.shared_levels import SharedPart, is_for_one_rig
 from waveforms.synthesis.moves import quiet_time, unplayed_rest
 from waveforms.synthesis.rounding import DacLevels
 from waveforms.verdict.summary import Summary
@@ -43,6 +51,10 @@ class Entry:
             return self.program.summary
         found = Summary(self.program.experiment, assessment=assessment).as_json()
         return {**self.program.summary, **{name: found[name] for name in (*_MOST, *_LEAST, "warnings")}}
+
+    def forecast(self, part: int) -> PartForecast:
+        changed = self.parts[part].forecast
+        return part_forecasts(self.program)[part] if changed is None else changed
 
 
 def assembled(model: TrapModel, entries: Sequence[Entry], dac: DacLevels) -> Program:
@@ -90,22 +102,22 @@ def _experiment(entries: Sequence[Entry]) -> Experiment:
     if len(steps) > MAX_STEPS:
         raise InputError(f"Together the programs have more steps than the limit of {MAX_STEPS}. Join fewer.")
     first = entries[0].program.experiment
-    document = {**first.document, "protocol": content[:-1], "correction": []}
-    return replace(first, protocol=tuple(steps[:-1]), document=document, correction=())
+    # Each part has been held to its own program's limit, so only the widest holds for them all.
+    limits = [None if entry.program.experiment.correction else limit_of(entry.program) for entry in entries]
+    limit = None if None in limits else max(filter(None, limits), default=0.0)
+    document = {**first.document, "protocol": content[:-1], "correction": [], "expected_limit": limit}
+    document = {key: value for key, value in document.items() if value is not None}
+    return replace(first, protocol=tuple(steps[:-1]), document=document, correction=(), expected_limit=limit)
 
 
 def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> dict[str, Any]:
-    """Each error is the worst of any part, and the forecast is that of the most fragile program."""
+    """Each error is the worst of any part, and the forecast is that of the most fragile part."""
     played = [(entry, part, entry.figures(part)) for entry in entries for part in range(len(entry.parts))]
     figures = [own for *_, own in played]
-    fragile = max(
-        (entry.program.summary for entry in entries if not entry.back),
-        key=lambda own: (
-            own.get("loss_chance") or 0,
-            own.get("expected_quanta") or own["tolerance_quanta"] or 0,
-        ),
-    )
+    forecasts = [entry.forecast(part) for entry, part, _ in played]
+    fragile = played[forecasts.index(max(forecasts, key=fragility))][0].program.summary
     summary = {key: own for key, own in fragile.items() if key not in _OF_ONE_PROGRAM}
+    summary |= summary_entries(forecasts)
     for names, pick in (((*_MOST, "settling_time"), max), (_LEAST, min)):
         known = {name: [own[name] for own in figures if own.get(name) is not None] for name in names}
         summary |= {name: pick(values) for name, values in known.items() if values}
@@ -128,7 +140,8 @@ def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> 
                 "part": part + 1,
                 "rounded_again": entry.parts[part].assessment is not None,
                 "total_error": own["total_error"],
-                "expected_quanta": own.get("expected_quanta"),
+                "expected_quanta": forecasts[trigger - 1].get("expected_quanta"),
+                "tuned": is_for_one_rig(entry.program, part),
             }
             for trigger, (entry, part, own) in enumerate(played, 1)
         ],
@@ -139,6 +152,7 @@ def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> 
                 else warning
                 for entry, _, own in played
                 for warning in (*entry.program.summary["warnings"], *own["warnings"])
+                if warning != PLAYS_ONCE
             )
         ),
     }
@@ -152,7 +166,9 @@ def _timeline(entries: Sequence[Entry], playlist: Playlist) -> dict[str, Any]:
     parts, designed = 0, 0.0
     for entry in entries:
         own, start = entry.program.summary, sum(map(len, playlist.parts[:parts])) / playlist.sample_rate
-        lists["steps"] += [step | {"start": step["start"] + start} for step in own["steps"]]
+        lists["steps"] += [
+            step | ({"start": step["start"] + start} if "start" in step else {}) for step in own["steps"]
+        ]
         lists["displacements"] += [left | {"part": left["part"] + parts} for left in own["displacements"]]
         for name, shift in (("repulsive_segments", start), ("designed_repulsive_segments", designed)):
             lists[name] += [

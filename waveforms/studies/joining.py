@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,13 +13,17 @@ from waveforms.errors import InputError, RefusedError
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress, silent
+from waveforms.studies.differences import changed_key
 from waveforms.studies.joined_program import Entry, assembled
+from waveforms.studies.part_forecasts import limit_of, part_forecasts, parts_beyond_limit
 from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels
 from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, way_back
 from waveforms.synthesis.protocol import untimed_parts
 from waveforms.synthesis.rounding import DacLevels
 from waveforms.synthesis.trajectory import Trajectory
 from waveforms.verdict import refusals
+from waveforms.verdict.assessment import assess
+from waveforms.verdict.summary import Summary
 
 
 @threadpool_limits.wrap(1)
@@ -27,6 +32,7 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
 
     A way back to the first trap follows each that needs one, on a trigger of its own. The summary's
     `triggers` says which plays what. All must have the same ions, calibration, rig and first trap.
+    Each part and each way back is held to the limits of its program's experiment.
     """
     given = [programs] if isinstance(programs, Program) else list(programs)
     if not given or not all(isinstance(own, Program) for own in given):
@@ -35,6 +41,13 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
         )
     model = TrapModel.of(given[0].experiment)
     designs = _designs(given, model)
+    given = [_up_to_date(program, design, model) for program, design in zip(given, designs, strict=True)]
+    for number, program in enumerate(given, 1):
+        if faults := parts_beyond_limit(program):
+            raise RefusedError(
+                f"Program {number}: {faults[0]} Tune it, make it `robust` or slower, or raise the limit.",
+                "expected_quanta",
+            )
     ways = _ways_back(given, designs, model, progress)
     shared = SharedLevels(
         model, DacLevels(covering_levels(model, given + [own.program for own in ways if own]))
@@ -52,12 +65,12 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
             marks = np.array(
                 [starts[index], *(shared.trap_codes(volts[-1], own.target.end) for volts, own in pairs)]
             )
-            parts = (shared.part(program, *pair, marks[k : k + 2]) for k, pair in enumerate(pairs))
+            parts = (shared.part(program, k, part, marks[k : k + 2]) for k, part in enumerate(design))
             entries.append(Entry(index + 1, program, tuple(parts)))
             ends = np.array([marks[-1], starts[(index + 1) % len(given)]])
             if back := way or (None if np.array_equal(*ends) else bridge(program, progress)):
                 if (key := (back, ends.tobytes())) not in returns:
-                    returns[key] = shared.part(back.program, back.program.volts, back.trajectory, ends)
+                    returns[key] = shared.part(back.program, 0, back.trajectory, ends)
                 entries.append(Entry(index + 1, back.program, (returns[key],), back.step))
     return assembled(model, entries, shared.dac)
 
@@ -65,36 +78,61 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
 def _designs(programs: Sequence[Program], model: TrapModel) -> list[tuple[Trajectory, ...]]:
     """The trajectory of each part. Raises `InputError` unless the programs can follow one another."""
     first, designs = programs[0].experiment, []
-    for number, own in enumerate((program.experiment for program in programs), 1):
-        alike = {
-            "ions": own.ions == first.ions,
-            "rig": own.rig == first.rig,
-            "calibration": own.document["calibration"] == first.document["calibration"],
-            "axis or plane": (own.axis, own.plane) == (first.axis, first.plane),
-        }
-        if all(alike.values()):
-            designs.append(untimed_parts(own, model))
-            alike["first trap"] = designs[-1][0].target.start.is_like(designs[0][0].target.start)
-        if differing := [name for name, same in alike.items() if not same]:
+    for number, program in enumerate(programs, 1):
+        experiment = program.experiment
+        differing = changed_key(program, first, ("ions", "rig", "calibration"))
+        if not differing and (experiment.axis, experiment.plane) != (first.axis, first.plane):
+            differing = "axis or plane"
+        if not differing:
+            designs.append(untimed_parts(experiment, model))
+            differing = (
+                None if designs[-1][0].target.start.is_like(designs[0][0].target.start) else "first trap"
+            )
+        if differing:
             raise InputError(
-                f"Program {number} ({own.origin}) differs from program 1 in its {differing[0]}. "
+                f"Program {number} ({experiment.origin}) differs from program 1 in its {differing}. "
                 "Build all with the same, or upload them one after another."
             )
     return designs
 
 
+def _up_to_date(program: Program, design: Sequence[Trajectory], model: TrapModel) -> Program:
+    """With the figures that the release which saved it did not give. Those that it gave stay."""
+    summary, experiment = dict(program.summary), program.experiment
+    if "start_positions_um" not in summary:
+        found = assess(experiment, model, [part.target for part in design], program.parts, None, silent)
+        fresh = Summary(experiment, design=Trajectory.joining(design), assessment=found).as_json()
+        steps = [new | old for new, old in zip(fresh["steps"], summary["steps"], strict=True)]
+        summary = fresh | summary | {"steps": steps}
+        if not experiment.correction and (objection := found.objection()):
+            summary["warnings"] = [*summary["warnings"], f"in this release's model, {objection}"]
+    return replace(program, summary=summary | {"part_forecasts": part_forecasts(program)})
+
+
 def _ways_back(
     programs: Sequence[Program], designs: Sequence[Sequence[Trajectory]], model: TrapModel, progress: Progress
 ) -> list[WayBack | None]:
-    """Programs that end in one trap share a way back, which is as slow as the slowest of them."""
+    """Programs that end in one trap, with the same limits, share the way back of the slowest of them."""
     ways: list[WayBack | None] = [None] * len(programs)
     for index in sorted(range(len(programs)), key=lambda k: -moving_time(programs[k])):
         if needs_way_back(programs[index], model):
             end = designs[index][-1].segments[-1].end
-            known = (own for own in ways if own and own.trajectory.segments[0].start == end)
+            known = (
+                way
+                for way in ways
+                if way
+                and way.trajectory.segments[0].start == end
+                and _demands(way.program) == _demands(programs[index])
+            )
             with _blaming(index + 1, programs[index]):
                 ways[index] = next(known, None) or way_back(programs[index], progress)
     return ways
+
+
+def _demands(program: Program) -> tuple[object, ...]:
+    experiment, limit = program.experiment, limit_of(program)
+    checks = experiment.error_limit, experiment.frequency_limit, experiment.repulsive
+    return (*checks, limit, None if limit is None else experiment.tolerances)
 
 
 @contextmanager

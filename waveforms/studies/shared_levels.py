@@ -15,6 +15,7 @@ from waveforms.model.trap_model import TrapModel
 from waveforms.model.wanted import WantedTrap
 from waveforms.program import Program
 from waveforms.progress import silent
+from waveforms.studies.part_forecasts import PartForecast, excess, fresh_forecast, limit_of
 from waveforms.synthesis.adjustment import FinishedPart
 from waveforms.synthesis.end_points import nearest_end_codes
 from waveforms.synthesis.limits import Limits
@@ -40,10 +41,14 @@ def covering_levels(model: TrapModel, programs: Sequence[Program]) -> tuple[Leve
 
 @dataclass(frozen=True, eq=False)
 class SharedPart:
-    """The `codes` of a part on the shared levels, with an `assessment` if their volts have changed."""
+    """The `codes` of a part on the shared levels, with an `assessment` if their volts have changed.
+
+    Changed volts have a `forecast` of their own too, unless they were made for one measured rig.
+    """
 
     codes: Codes
     assessment: Assessment | None = None
+    forecast: PartForecast | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +67,10 @@ class SharedLevels:
             self._known[volts.tobytes()] = nearest_end_codes(self.model, exact, self.dac.steps, limits, trap)
         return self._known[volts.tobytes()]
 
-    def part(self, program: Program, volts: Array, trajectory: Trajectory, ends: Array) -> SharedPart:
+    def part(self, program: Program, index: int, trajectory: Trajectory, ends: Array) -> SharedPart:
         """Part of a `program`, between the codes `ends`. Raises `RefusedError` if it would fail a check."""
-        exact, experiment = self.dac.exact_codes(volts), program.experiment
+        volts, experiment = program.parts[index], program.experiment
+        exact = self.dac.exact_codes(volts)
         if _are_whole(exact) and np.array_equal(np.rint(exact[[0, -1]]), ends):
             return SharedPart(np.rint(exact).astype(np.int32))
         confining = experiment.repulsive != "allow" and not program.summary["repulsive_segments"]
@@ -74,10 +80,11 @@ class SharedLevels:
         else:
             codes = part.relevelled(ends, 3 * GOAL)
         target = trajectory.target
-        if deliberate := "tuning" in program.summary or experiment.correction:
+        if deliberate := is_for_one_rig(program, index):
             before = Transfer.of(self.model, volts, target, tracked=0).score
             target = replace(target, displacements=before.displacements)
-        found = assess(experiment, self.model, [target], [self.dac.volts(codes.astype(float))], None, silent)
+        played = self.dac.volts(codes.astype(float))
+        found = assess(experiment, self.model, [target], [played], None, silent)
         if deliberate:
             # It was made for another rig than the one described, where only what has changed is an error.
             errors = {
@@ -85,13 +92,28 @@ class SharedLevels:
                 for name in ("swap_error", "squeezing_quanta")
             }
             found = replace(found, scores=(replace(found.score, **errors),))
-        if objection := found.objection():
+        objection, forecast = found.objection(), None
+        if not (objection or deliberate):
+            forecast = fresh_forecast(experiment, self.model, target, played, self.dac.levels)
+            if fault := excess(forecast, limit_of(program)):
+                objection = RefusedError(f"part {index + 1} {fault}.", "expected_quanta")
+        if objection:
             raise RefusedError(
                 f"on the DAC levels that the programs share, {objection}\n"
                 "Join programs whose voltages are more alike, or use more bits.",
                 objection.reason,
             )
-        return SharedPart(codes, found)
+        return SharedPart(codes, found, forecast)
+
+
+def is_for_one_rig(program: Program, index: int) -> bool:
+    """Whether a part has been tuned or corrected, so that it leaves quanta on the rig as described."""
+    summary = program.summary
+    if program.is_tuned:
+        return index + 1 in (summary["tuning"]["part"], *summary["tuning"].get("parts", ()))
+    if "triggers" in summary:
+        return bool(summary["triggers"][index].get("tuned"))
+    return bool(program.experiment.correction)
 
 
 def _are_whole(codes: Array) -> bool:

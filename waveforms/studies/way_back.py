@@ -12,12 +12,15 @@ from waveforms.experiment import Hold, Return, Rotation, Shuttle, Wait
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress
+from waveforms.studies.part_forecasts import limit_of
 from waveforms.synthesis.protocol import untimed_parts
 from waveforms.synthesis.trajectory import Trajectory
 from waveforms.verdict.remedies import with_durations
 
 # A way back that fails a check is tried again this much more slowly.
 _SLOWER = (1, 2, 4)
+# It is not tuned, so it may take this much longer still to meet the `expected_limit`.
+_QUIETER = (8, 16, 32)
 # In periods of the slowest mode: the time to change from one set of codes for a trap to another.
 _BRIDGE = 10
 
@@ -43,16 +46,20 @@ def moving_time(program: Program) -> float:
 
 def way_back(program: Program, progress: Progress) -> WayBack:
     """In as long as the program's moves, or else more slowly, and on its DAC levels if they reach."""
-    for slower in _SLOWER:
+    for slower in (*_SLOWER, *_QUIETER):
         for within_levels in (True, False):
             step = Return(slower * moving_time(program))
             try:
                 return _built(program, step, within_levels, progress)
             except RefusedError as error:
                 refusal = error
+            if refusal.reason == "expected_quanta":
+                break
+        if slower >= _SLOWER[-1] and refusal.reason != "expected_quanta":
+            break
     raise RefusedError(
-        f"there is no way back to the first trap, even in {_SLOWER[-1]} times its duration: {refusal}\n"
-        "End its protocol with a `wait` and a `return` of your own.",
+        f"there is no way back to the first trap, even in {slower} times its duration: {refusal}\n"
+        "End its protocol with a `wait` and a `return` of your own, which can be tuned.",
         refusal.reason,
     )
 
@@ -79,10 +86,8 @@ def _built(program: Program, step: Return | Hold, within_levels: bool, progress:
             for line, (low, high) in zip(rig.lines, reached, strict=True)
         ]
         rig = replace(rig, lines=tuple(lines))
-    # The ions are cooled after it, so its forecast is reported and not limited.
-    back = replace(
-        timed, rig=rig, protocol=(*timed.protocol, Wait(), step), correction=(), expected_limit=None
-    )
+    protocol = (*timed.protocol, Wait(), step)
+    back = replace(timed, rig=rig, protocol=protocol, correction=(), expected_limit=limit_of(program))
     if isinstance(step, Hold):
         back = replace(back, refine=False, extra_time=None)
     summary = pipeline.build_step(back, len(back.protocol) - 1, progress)

@@ -9,6 +9,7 @@ import yaml
 
 import waveforms
 from benchmarks.traps import RING_ERRORS, on_ring
+from tests.killed_tune import fill_in
 from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.inputs.readings import read_readings
 
@@ -32,11 +33,7 @@ def test_rounds_through_a_folder(trapwave, experiment, tmp_path):
     assert len(waveforms.load_program(Path(result["joined"], "program.npz")).parts) == 6
     assert "no readings of round 1" in trapwave(*command, "--readings", result["readings"]).stderr
     while not result["finished"]:
-        probes = [waveforms.load_program(Path(own, "program.npz")) for own in result["probes"]]
-        table, readings = Path(result["readings"]), np.reshape(lab.measure(probes), (2, -1)).T
-        header, *rows = table.read_text().splitlines()
-        filled = (f"{row[:-1]}{quanta},{sigma}" for row, (quanta, sigma) in zip(rows, readings, strict=True))
-        table.write_text("\n".join([header, *filled]))
+        table = fill_in(result, lab, result["readings"])
         result = json.loads(trapwave(*command, "--readings", table, "--no-report").stdout)
     assert lab.quanta(waveforms.load_program(Path(result["best"], "program.npz"))).sum() < 1e-2
     assert "finished" in trapwave(*command, "--readings", table).stderr

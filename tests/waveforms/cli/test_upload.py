@@ -143,3 +143,16 @@ def test_a_rig_for_dry_runs_only_is_turned_down_before_the_build(trapwave, insta
     assert result.exit_code == 2
     assert re.search(rf"rig.yaml, line \d, instruments.awg.{key}: ", result.stderr)
     assert awg.commands == []
+
+
+def test_a_saved_program_is_uploaded_with_its_own_codes(trapwave, install):
+    assert trapwave("run", "experiment.yaml", "--no-report").exit_code == 0
+    units, options = install("tektronix-awg5208"), ("--yes", *UPLOAD[2:])
+    assert "--rig" in trapwave("upload", "out/program.npz", *options).stderr
+    text = Path("rig.yaml").read_text(encoding="utf-8")
+    Path("other.yaml").write_text(text.replace("50 ohm", "high-z"), encoding="utf-8")
+    assert "other voltages" in trapwave("upload", "out", "--rig", "other.yaml", *options).stderr
+    assert not writes(units[0])
+    Path("experiment.yaml").unlink()
+    assert trapwave("upload", "out/program.npz", "--rig", "rig.yaml", *options).exit_code == 0
+    assert_plays_the_export(units)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,8 @@ from waveforms.files.text.writing import atomic_write
 _NOT_MEASURED = re.compile(r"|nan|#?n/?a|[-–—]", re.IGNORECASE)
 # Beyond this, a number is a code for a failed reading.
 _MOST_QUANTA = 1e9
+# A frequency may be off by the default `frequency_limit`, or by a spreadsheet's rounding of MHz, in Hz.
+_SAME_MODE, _TWO_DECIMALS = 5e-3, 5.1e3
 
 
 def checked_readings(quanta: ArrayLike, sigma: ArrayLike, probes: int, modes: int) -> Array:
@@ -57,14 +60,33 @@ def write_blank_readings(path: PathLike, number: int, probes: int, frequencies: 
                 stream.write(f"{number},{probe},{mode},{frequency / 1e6:.4f},,\n")
 
 
-def read_readings(path: PathLike, number: int, probes: int, modes: int) -> Array:
-    """Those of round `number` (2, probes, modes). Rows of earlier rounds may stay in the table."""
+def rounds_in(path: PathLike) -> set[float]:
+    """The rounds that a table has rows for."""
+    table = read_table(path)
+    return set(table.numbers([table.index("round")])[:, 0].tolist())
+
+
+def read_readings(
+    path: PathLike,
+    number: int,
+    probes: int,
+    modes: int,
+    frequencies: Sequence[float] = (),
+    known: Collection[int] = (),
+    required: bool = True,
+) -> Array:
+    """Those of round `number` (2, probes, modes). Rows of earlier and other `known` rounds may stay.
+
+    Where the table states a mode's frequency, it must be the one in `frequencies` (Hz).
+    """
     table = read_table(path)
     places = [table.index(name) for name in ("round", "probe", "mode")]
     columns = [table.index("quanta"), table.index("sigma")]
+    labels = table.find("frequency") if frequencies else None
+    stated = None if labels is None else table.column(labels, "frequency", default_unit="MHz", blanks=True)
     readings, seen = np.full((2, probes, modes), np.nan), set()
     for row, place in enumerate(table.numbers(places).tolist()):
-        if 1 <= place[0] < number:
+        if place[0] != number and (1 <= place[0] < number or place[0] in known):
             continue
         for column, own, most in zip(places, place, (number, probes, modes), strict=True):
             if own not in range(1, most + 1):
@@ -74,16 +96,27 @@ def read_readings(path: PathLike, number: int, probes: int, modes: int) -> Array
         if (key := (int(place[1]) - 1, int(place[2]) - 1)) in seen:
             raise table.error("this probe and mode have a row already. Average the two into one.", row)
         seen.add(key)
+        if stated is not None and _is_another_mode(stated[row], expected := frequencies[key[1]]):
+            raise table.error(
+                f"mode {key[1] + 1} of this tuning is at {expected / 1e6:.4f} MHz, so these may be another "
+                "trap's readings. Fill in the table that this round wrote, and leave its frequencies.",
+                row,
+                labels,
+            )
         quanta, sigma = (_cell(table, row, column) for column in columns)
         if not np.isnan(quanta):
             if fault := _fault(quanta, sigma):
                 raise table.error(f"{fault}, or leave its quanta empty.", row)
             readings[:, *key] = quanta, sigma
-    if np.isnan(readings).all():
+    if required and np.isnan(readings).all():
         raise table.error(
             f"it has no readings of round {number}, which is the one that awaits them. Fill them in."
         )
     return readings
+
+
+def _is_another_mode(stated: float, expected: float) -> bool:
+    return bool(abs(stated - expected) > max(_SAME_MODE * expected, _TWO_DECIMALS))
 
 
 def _cell(table: TextTable, row: int, column: int) -> float:

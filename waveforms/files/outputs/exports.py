@@ -29,9 +29,9 @@ WAVEFORM = "awg.csv"
 _ELECTRODES = "electrodes.csv"
 _CODES = "codes.csv"
 _DESIGN = "design.csv"
-_PROGRAM = "program.npz"
+PROGRAM = "program.npz"
 _SUMMARY = "summary.json"
-_REPLACED = (WAVEFORM, _ELECTRODES, _CODES, _DESIGN, _PROGRAM, _SUMMARY, REPORT, REFUSED_REPORT)
+_REPLACED = (WAVEFORM, _ELECTRODES, _CODES, _DESIGN, PROGRAM, _SUMMARY, REPORT, REFUSED_REPORT)
 
 _TIME = "time [s]"
 _CURVATURE = "[rad^2/s^2]"
@@ -76,6 +76,6 @@ def write_exports(record: Record, playlist: Playlist, folder: Path, progress: Pr
     curvature = record.design_curvature
     columns = [record.design_time, as_entries(curvature), *principal_axes(curvature)]
     write_csv(folder / _DESIGN, _DESIGN_HEADER, columns)
-    write_program(record, playlist, folder / _PROGRAM)
+    write_program(record, playlist, folder / PROGRAM)
     with atomic_write(folder / _SUMMARY) as stream:
         stream.write(json.dumps(record.summary, indent=2, allow_nan=False) + "\n")

@@ -20,6 +20,7 @@ from waveforms.files.outputs.record import Record
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.limits import MAX_CELLS
 from waveforms.files.text.writing import atomic_write
+from waveforms.model.repetition import PLAYS_ONCE, same_arrangement
 
 FORMAT = 1
 _LEVELS = ("step", "offset", "lowest", "highest")
@@ -43,6 +44,11 @@ def write_program(record: Record, playlist: Playlist, path: PathLike) -> None:
     }
     with atomic_write(path, binary=True) as stream:
         np.savez(stream, **arrays)
+
+
+def is_saved_program(path: Path) -> bool:
+    """By its name or its content. One that is damaged is left for `read_program` to describe."""
+    return path.suffix.lower() == ".npz" or (path.is_file() and zipfile.is_zipfile(path))
 
 
 def read_program(path: PathLike) -> tuple[Record, Playlist]:
@@ -95,6 +101,11 @@ def _program(arrays: Mapping[str, np.ndarray], name: str) -> tuple[Record, Playl
     parts = tuple(np.split(arrays["codes"], cuts))
     playlist = Playlist(float(arrays["sample_rate"]), rig.channels, levels, parts, bool(arrays["repeats"]))
     check_playlist(rig, playlist)
+    ends = [summary.get(f"{end}_positions_um") for end in ("start", "end")]
+    if playlist.repeats and all(ends) and not same_arrangement(experiment.ions, *ends):
+        # An earlier release armed such a program for a second shot, which it had not scored.
+        playlist = replace(playlist, repeats=False)
+        summary |= {"repeats": False, "warnings": [*summary["warnings"], PLAYS_ONCE]}
     volts = tuple(np.split(arrays["volts"], cuts))
     for index, own in enumerate(volts):
         if not (np.abs(own - playlist.volts(index)) <= [own_levels.step / 2 for own_levels in levels]).all():

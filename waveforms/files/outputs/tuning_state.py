@@ -1,4 +1,4 @@
-"""A tuning as a folder: the base program, and one JSON file with every round so far."""
+"""The tuning of one part as a JSON file, with every round so far."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from waveforms.files.text.writing import atomic_write
 
 FORMAT = 1
 STATE = "tuning.json"
-BASE = "base.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +66,8 @@ class TuningState:
     """The tuning of `part` (from 0) of the base program with this `fingerprint`.
 
     `trusted` has the quanta and their sigma (2, probes, modes) of all `rounds` that the fit uses, and NaN
-    for those set aside. The probes that have been `asked` for await their readings.
+    for those set aside. The probes that have been `asked` for await their readings. The rounds of all parts
+    are counted together, from 1: `numbers` has those of this part's `rounds`, and then that of `asked`.
     """
 
     fingerprint: str
@@ -77,6 +77,7 @@ class TuningState:
     rounds: tuple[Round, ...] = ()
     asked: tuple[Effect, ...] = ()
     warnings: tuple[str, ...] = ()
+    numbers: tuple[int, ...] = ()
 
     @property
     def effects(self) -> list[Effect]:
@@ -84,16 +85,7 @@ class TuningState:
         return [effect for own in self.rounds for effect in own.effects]
 
 
-def round_folder(folder: Path, number: int) -> Path:
-    return folder / f"round-{number}"
-
-
-def probe_file(folder: Path, number: int, probe: int) -> Path:
-    """Rounds and probes are counted from 1."""
-    return round_folder(folder, number) / f"probe-{probe}.npz"
-
-
-def write_state(state: TuningState, folder: Path) -> None:
+def write_state(state: TuningState, folder: Path, name: str = STATE) -> None:
     content = {
         "format": FORMAT,
         "fingerprint": state.fingerprint,
@@ -106,13 +98,14 @@ def write_state(state: TuningState, folder: Path) -> None:
         "trusted": {"quanta": _rows(state.trusted[0]), "sigma": _rows(state.trusted[1])},
         "asked": list(map(_entry, state.asked)),
         "warnings": list(state.warnings),
+        "numbers": list(state.numbers),
     }
-    with atomic_write(folder / STATE) as stream:
+    with atomic_write(folder / name) as stream:
         stream.write(json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
-def read_state(folder: Path) -> TuningState:
-    path = folder / STATE
+def read_state(folder: Path, name: str = STATE) -> TuningState:
+    path = folder / name
     try:
         content = json.loads(path.read_bytes())
         if content["format"] == FORMAT:
@@ -151,6 +144,11 @@ def _state(content: dict[str, Any]) -> TuningState:
         Round(tuple(map(effect, own["probes"])), *readings(own, len(own["probes"])))
         for own in content["rounds"]
     )
+    count = len(rounds) + bool(content["asked"])
+    # A file without numbers is from a tuning of one part.
+    numbers = tuple(map(int, content.get("numbers", range(1, count + 1))))
+    if len(numbers) != count:
+        raise ValueError("its rounds and their numbers differ")
     return TuningState(
         str(content["fingerprint"]),
         int(content["part"]) - 1,
@@ -159,6 +157,7 @@ def _state(content: dict[str, Any]) -> TuningState:
         rounds,
         tuple(map(effect, content["asked"])),
         tuple(map(str, content["warnings"])),
+        numbers,
     )
 
 

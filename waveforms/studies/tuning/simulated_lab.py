@@ -30,13 +30,15 @@ if TYPE_CHECKING:
 class Stage:
     """After so many `readings`: the true `quanta` that the best waveform leaves, and the tuner's `forecast`.
 
-    `probes` has the quanta that were read after each probe of the round before. All are sums over the modes.
+    `probes` has the quanta that were read after each probe of the round before. All are sums over the modes,
+    for the `part` (from 1) that was being tuned.
     """
 
     readings: int
     quanta: float
     forecast: float
     probes: tuple[float, ...] = ()
+    part: int = 1
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,13 @@ class SimulatedLab:
         jitter = [k for k, own in enumerate(self._deviations) if own.kind == "jitter"]
         self._factors[:, jitter] = self._random.standard_normal((len(RF_PHASES), len(jitter)))
 
-    def quanta(self, program: Program) -> Array:
-        """What each mode truly gains in the part that is tuned, slowest first. NaN if an ion is lost."""
-        part, tolerances = program.summary.get("tuning", {}).get("part", 1) - 1, self._experiment.tolerances
+    def quanta(self, program: Program, part: int | None = None) -> Array:
+        """What each mode truly gains, slowest first, in a `part` (from 1). NaN if an ion is lost.
+
+        By default it is the part that was being tuned.
+        """
+        part = (part or program.summary.get("tuning", {}).get("part", 1)) - 1
+        tolerances = self._experiment.tolerances
         samples, weights = short_holds(self._model, program.parts[part])
         ensemble, size = (
             Ensemble(self._model, samples, self._parts[part].target),
@@ -120,9 +126,8 @@ class SimulatedLab:
                     "Make the waveform `robust` or slower, or try another seed.",
                     "ion_lost",
                 )
-            stages.append(
-                Stage(readings, float(quanta), best.summary["expected_quanta"], tuple(read.tolist()))
-            )
+            forecast = best.summary["part_forecasts"][tuner.part - 1]["expected_quanta"]
+            stages.append(Stage(readings, float(quanta), forecast, tuple(read.tolist()), tuner.part))
             report(stages[-1])
             if not (probes := tuner.ask()):
                 return Rehearsal(tuple(stages))

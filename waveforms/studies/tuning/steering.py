@@ -10,6 +10,7 @@ import numpy as np
 from hardware.playlist import Codes
 from waveforms.arrays import Array, ComplexArray
 from waveforms.files.outputs.tuning_state import Effect, KickPlan
+from waveforms.model.ensemble import normal_draws
 from waveforms.model.scoring import as_real
 from waveforms.studies.tuning.belief import Belief
 from waveforms.studies.tuning.kicks import LEAST_KICK, Kicker
@@ -19,6 +20,9 @@ from waveforms.synthesis.adjustment import refined
 _SCALED = 0.5
 _NUDGE = 0.02
 _PASSES = 3
+_CHECKED_RIGS = 16
+# This share of a displacement may come from errors that no tolerance names.
+_UNEXPLAINED = 0.05
 # A probe may miss its kick by this share, and the best waveform by this amplitude.
 _NEAR, _EXACT = 0.2, 0.01
 
@@ -57,6 +61,31 @@ class Pushing:
         codes, scatter = self.kicker.rounded(self._start + self.kicker.volts(kick), self.goal)
         return codes, kick, scatter
 
+    def allowed_rigs(self, belief: Belief) -> Array:
+        """Factors (rigs, deviations) on the kicker's deviations, for rigs that agree with the readings.
+
+        Each is drawn from the tolerances, and then changed as little as makes the base leave one of the
+        belief's displacements: x + Sᵀ (S Sᵀ + σ²)⁻¹ (d − S x), for the base's slopes S.
+        """
+        drawn = normal_draws(_CHECKED_RIGS, self.kicker.deviations, 2)
+        if not belief.measured.any():
+            return drawn
+        seen = as_real(belief.displacements(self.unchanged)[:_CHECKED_RIGS, belief.measured])
+        slopes = as_real(self._base_slopes[belief.measured].T).T
+        spread = slopes @ slopes.T + (_EXACT**2 + _UNEXPLAINED**2 * np.mean(seen**2)) * np.eye(len(slopes))
+        return drawn + (seen - drawn @ slopes.T) @ np.linalg.solve(spread, slopes)
+
+    def slopes(self, samples: Array) -> ComplexArray:
+        """Of a move's displacements by the kicker's deviations: (modes, deviations)."""
+        count = len(self.kicker.deviations)
+        factors = _NUDGE * np.eye(count + 1, count, -1)
+        left = self.kicker.ensemble(samples).play(self.kicker.deviations, factors).error_map[..., -1]
+        return (left[1:] - left[0]).T[self.kicker.order] / _NUDGE
+
+    @cached_property
+    def _base_slopes(self) -> ComplexArray:
+        return np.nan_to_num(self.slopes(self.kicker.part.move))
+
     @cached_property
     def _start(self) -> Array:
         return refined(self.kicker.part.roomy, self.goal).samples
@@ -83,10 +112,10 @@ class Inferring(Pushing):
         return np.ones(len(self.plan.reach), bool)
 
     def effect(self, samples: Array, kick: ComplexArray) -> Effect:
-        count = len(self.kicker.deviations)
-        factors = _NUDGE * np.eye(count + 1, count, -1)
-        left = self.kicker.ensemble(samples).play(self.kicker.deviations, factors).error_map[..., -1]
-        return Effect(kick, (left[1:] - left[0]).T[self.kicker.order] / _NUDGE, np.zeros(len(kick)))
+        return Effect(kick, self.slopes(samples), np.zeros(len(kick)))
+
+    def allowed_rigs(self, belief: Belief) -> Array:
+        return belief.posteriors[0].draws[:_CHECKED_RIGS, -len(self.kicker.deviations) :]
 
     def outcome(self, belief: Belief) -> ComplexArray:
         return belief.displacements(self._best(belief)[1])

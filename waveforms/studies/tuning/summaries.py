@@ -3,23 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from hardware.drivers import check_playlist, dead_times
 from hardware.playlist import Playlist
 from waveforms.arrays import Array
+from waveforms.files.outputs.tuning_state import Effect
 from waveforms.model.scoring import Score
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import silent
+from waveforms.studies.part_forecasts import PartForecast, fragility, summary_entries
 from waveforms.studies.tuning.belief import Belief
+from waveforms.synthesis.protocol import untimed_parts
 from waveforms.verdict.assessment import assess
 from waveforms.verdict.summary import Summary
 
 _MOVING = ("swap_error", "squeezing_quanta", "displacement_quanta", "displacements")
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Other codes for the part with this `index`, in a `program` that has passed the checks with them.
+
+    `unkicked` is the part's score without its deliberate kick. `tuning` has entries for the summary's.
+    """
+
+    index: int
+    program: Program
+    unkicked: Score
+    effect: Effect
+    forecast: PartForecast
+    tuning: Mapping[str, Any]
+    notes: Sequence[str]
+
+
+def moving_parts(program: Program) -> list[int]:
+    """The indices of those that can be tuned."""
+    return [index for index, volts in enumerate(program.parts) if np.diff(volts, axis=0).any()]
+
+
+def described(
+    base: Program, change: Change, others: Sequence[Change], labels: Mapping[str, Any], notes: Sequence[str]
+) -> Program:
+    """The `base` with the `change` that its summary's `tuning` is about, and `others` in other parts."""
+    program, changes = change.program, {each.index: each for each in (change, *others)}
+    if others:
+        codes = [
+            (changes[index].program if index in changes else base).playlist.parts[index]
+            for index in range(len(base.parts))
+        ]
+        model = TrapModel.of(base.experiment)
+        targets = [part.target for part in untimed_parts(base.experiment, model)]
+        scores = {index: each.unkicked for index, each in changes.items()}
+        program = checked_variant(base, model, replace(base.playlist, parts=tuple(codes)), targets, scores)
+    playlist, summary = program.playlist, dict(program.summary)
+    untuned = base.summary["part_forecasts"]
+    forecasts = [changes[k].forecast if k in changes else part for k, part in enumerate(untuned)]
+    summary |= summary_entries(forecasts)
+    if max(forecasts, key=fragility) != max(untuned, key=fragility):
+        summary["tolerance_advice"] = []
+    timing = zip(playlist.parts, base.summary["parts"], dead_times(program.rig, playlist), strict=True)
+    summary["parts"] = [
+        {"samples": len(codes), "dead_time": max(part["dead_time"], dead)} for codes, part, dead in timing
+    ]
+    added = max(len(new) - len(old) for new, old in zip(playlist.parts, base.parts, strict=True))
+    summary["settling_time"] += added / playlist.sample_rate
+    summary["tuning"] = {**labels, **summary["tuning"], **change.tuning}
+    found = [note for each in changes.values() for note in each.notes]
+    summary["warnings"] = [*summary["warnings"], *found, *notes]
+    return replace(program, summary=summary)
 
 
 def checked_variant(
@@ -33,6 +90,7 @@ def checked_variant(
 
     A deliberate kick is no error, so the errors of a part that has one are those of its `unkicked` score.
     """
+    check_playlist(base.rig, playlist)
     parts = tuple(map(playlist.volts, range(len(playlist.parts))))
     assessment = assess(base.experiment, model, targets, parts, None, silent)
     kicked, scores = assessment.score, list(assessment.scores)
@@ -48,8 +106,8 @@ def checked_variant(
     return replace(base, summary=summary, parts=parts, playlist=playlist)
 
 
-def tuned_forecast(base: Mapping[str, Any], belief: Belief, left: Array) -> dict[str, Any]:
-    """For a waveform that leaves one of the rows of quanta `left` (draws, modes)."""
+def tuned_forecast(base: PartForecast, belief: Belief, left: Array) -> PartForecast:
+    """From the untuned part's, for one that leaves one of the rows of quanta `left` (draws, modes)."""
     floors, seen = belief.floors, belief.measured
     totals = left.sum(axis=1) + floors.sum()
     steady = {kind: base["expected_causes"].get(kind, 0.0) for kind in ("noise", "heating")}
@@ -68,7 +126,6 @@ def tuned_forecast(base: Mapping[str, Any], belief: Belief, left: Array) -> dict
         },
         "tolerances_at_zero": [own for own in base["tolerances_at_zero"] if own in steady],
         "forecast_rigs": len(totals),
-        "tolerance_advice": [],
     }
     # The lab has read its ions after this move, so it is not on one of the rigs that lose them.
-    return entries | ({"loss_chance": 0.0} if seen.any() else {})
+    return {**base, **entries} | ({"loss_chance": 0.0} if seen.any() else {})

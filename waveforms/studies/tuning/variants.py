@@ -6,21 +6,24 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from hardware.drivers import check_playlist, dead_times
-from waveforms.arrays import ComplexArray
+from waveforms.arrays import Array, ComplexArray
+from waveforms.caching import cached_with_first
 from waveforms.errors import InputError, RefusedError
 from waveforms.files.outputs.tuning_state import Effect, KickPlan
 from waveforms.model.scoring import Transfer
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
+from waveforms.studies.part_forecasts import PartForecast
+from waveforms.studies.tuning.allowed_rigs import AllowedRigs
 from waveforms.studies.tuning.belief import Belief
 from waveforms.studies.tuning.kicks import Kicker
 from waveforms.studies.tuning.steering import Inferring, Pushing
-from waveforms.studies.tuning.summaries import checked_variant, tuned_forecast
+from waveforms.studies.tuning.summaries import Change, checked_variant, tuned_forecast
 from waveforms.synthesis.adjustment import FinishedPart
 from waveforms.synthesis.protocol import untimed_parts
 from waveforms.synthesis.rounding import DacLevels
@@ -41,7 +44,7 @@ class Variants:
 
     @classmethod
     def planned(cls, base: Program, index: int) -> Variants:
-        causes = base.summary.get("expected_causes")
+        causes = base.summary["part_forecasts"][index].get("expected_causes")
         if causes is None:
             raise RefusedError(
                 f"{base.experiment.origin}: the waveform barely holds the ions, so it has no forecast "
@@ -62,20 +65,19 @@ class Variants:
         last = self.steering.kicker.part.nominal.transfer.motion.last
         return (np.sort(last.frequencies[0]) / (2 * math.pi)).tolist()
 
-    def best(self, belief: Belief) -> Program:
+    def best(self, belief: Belief) -> Change:
         """The base stays if the readings promise no gain."""
-        tuned = self.probe(belief, self.steering.unchanged.kick)[0]
+        tuned = self.probe(belief, self.steering.unchanged.kick)
         left = (np.abs(belief.displacements(self.steering.unchanged)) ** 2).sum(axis=1).mean()
-        if left + belief.floors.sum() >= tuned.summary["expected_quanta"]:
+        if left + belief.floors.sum() >= tuned.forecast["expected_quanta"]:
             return tuned
-        return self._described(*self._made(belief, self.steering.unchanged.kick, 0.0), belief, 1.0)
+        return self._made(belief, self.steering.unchanged.kick, 0.0)
 
-    def probe(self, belief: Belief, kick: ComplexArray) -> tuple[Program, Effect]:
+    def probe(self, belief: Belief, kick: ComplexArray) -> Change:
         """The best waveform with a further `kick` (modes,), or as much of that as passes every check."""
         for share in _SHARES:
             try:
-                program, effect = self._made(belief, kick, share)
-                return self._described(program, effect, belief, share), effect
+                return self._made(belief, kick, share)
             except refusals.CAUSES as error:
                 refusal = refusals.as_refusal(error, self.base.experiment)
         raise RefusedError(
@@ -84,7 +86,7 @@ class Variants:
             refusal.reason,
         )
 
-    def _made(self, belief: Belief, kick: ComplexArray, share: float) -> tuple[Program, Effect]:
+    def _made(self, belief: Belief, kick: ComplexArray, share: float) -> Change:
         steering, playlist = self.steering, self.base.playlist
         kicker, part, parts = steering.kicker, steering.kicker.part, list(playlist.parts)
         added, scatter = np.zeros_like(part.move), np.zeros(len(kick))
@@ -95,60 +97,65 @@ class Variants:
         else:
             parts[self.index] = np.pad(parts[self.index], ((0, self.plan.extra), (0, 0)), "edge")
         playlist = replace(playlist, parts=tuple(parts))
-        check_playlist(self.base.rig, playlist)
         volts = playlist.volts(self.index)[: len(part.move)]
         unkicked = part.nominal.moved_to(volts - added)
         aim = unkicked.transfer.score.displacements
         score = Transfer(unkicked.transfer.motion, replace(part.trajectory.target, displacements=aim)).score
         program = checked_variant(self.base, part.model, playlist, self._targets, {self.index: score})
-        return program, replace(steering.effect(volts, kick + kicker.kick_of(unkicked)), scatter=scatter)
+        rigs = _allowed_rigs(belief, steering)
+        rigs.check(volts)
+        effect = replace(steering.effect(volts, kick + kicker.kick_of(unkicked)), scatter=scatter)
+        left, forecast = np.abs(belief.displacements(effect)) ** 2 + effect.scatter, self._untuned
+        if belief.measured.any() or not np.array_equal(program.volts, self.base.volts):
+            forecast = tuned_forecast(forecast, belief, left)
+        tuning = {
+            "untuned_quanta": self._untuned["expected_quanta"],
+            "checked_rigs": len(rigs.kept),
+            "modes": self._modes(effect, belief, left),
+        }
+        return Change(self.index, program, score, effect, forecast, tuning, self._notes(belief, left, share))
+
+    @property
+    def _untuned(self) -> PartForecast:
+        return self.base.summary["part_forecasts"][self.index]
 
     @cached_property
     def _nonlinearity(self) -> float:
         """The quanta by which it makes a mode differ from one variant to the next."""
         share = min(self.plan.last / len(self.steering.kicker.part.move), 1) or 1
-        quanta = self.base.summary["expected_causes"].get("nonlinearity", 0)
+        quanta = self._untuned["expected_causes"].get("nonlinearity", 0)
         return float(share * quanta / len(self.frequencies))
 
     @cached_property
     def _targets(self) -> list[Target]:
         return [own.target for own in untimed_parts(self.base.experiment, self.steering.kicker.part.model)]
 
-    def _described(self, program: Program, effect: Effect, belief: Belief, share: float) -> Program:
-        base, playlist, summary = self.base.summary, program.playlist, dict(program.summary)
-        left = np.abs(belief.displacements(effect)) ** 2 + effect.scatter
-        if belief.measured.any() or not np.array_equal(program.volts, self.base.volts):
-            summary |= tuned_forecast(base, belief, left)
-        timing = zip(playlist.parts, base["parts"], dead_times(program.rig, playlist), strict=True)
-        summary["parts"] = [
-            {"samples": len(codes), "dead_time": max(own["dead_time"], dead)} for codes, own, dead in timing
-        ]
-        summary["settling_time"] += self.plan.extra / playlist.sample_rate
+    def _modes(self, effect: Effect, belief: Belief, left: Array) -> list[dict[str, Any]]:
         modes = zip(
             self.frequencies, effect.kick, left.mean(axis=0) + belief.floors, belief.measured, strict=True
         )
-        summary["tuning"] = summary["tuning"] | {
-            "untuned_quanta": base["expected_quanta"],
-            "modes": [
-                {
-                    "frequency_hz": frequency,
-                    "kick": float(abs(kick)),
-                    "phase": f"{math.degrees(cmath.phase(kick)):.6f} deg",
-                    "expected_quanta": float(quanta),
-                    "measured": bool(measured),
-                }
-                for frequency, kick, quanta, measured in modes
-            ],
-        }
-        notes = {
-            f"only {share:.0%} of the wanted change passes the checks.": share < 1,
-            f"only part {self.index + 1} of {len(playlist.parts)} is tuned, and the forecast is that part's. "
-            "Read the quanta after its trigger.": len(playlist.parts) > 1,
-        }
-        for mode in np.flatnonzero(~self.steering.movable & belief.measured & (left.mean(axis=0) > 0.01)):
-            notes[f"mode {mode + 1} is excited, and the channels cannot kick it. Try `robust`."] = True
-        summary["warnings"] = [*summary["warnings"], *(note for note, holds in notes.items() if holds)]
-        return replace(program, summary=summary)
+        return [
+            {
+                "frequency_hz": frequency,
+                "kick": float(abs(kick)),
+                "phase": f"{math.degrees(cmath.phase(kick)):.6f} deg",
+                "expected_quanta": float(quanta),
+                "measured": bool(measured),
+            }
+            for frequency, kick, quanta, measured in modes
+        ]
+
+    def _notes(self, belief: Belief, left: Array, share: float) -> list[str]:
+        stuck = np.flatnonzero(~self.steering.movable & belief.measured & (left.mean(axis=0) > 0.01))
+        notes = [f"only {share:.0%} of the wanted change passes the checks."] * (0 < share < 1)
+        for mode in stuck:
+            notes.append(f"mode {mode + 1} is excited, and the channels cannot kick it. Try `robust`.")
+        return [f"in part {self.index + 1}, " * (len(self.base.parts) > 1) + note for note in notes]
+
+
+@cached_with_first
+def _allowed_rigs(belief: Belief, steering: Pushing) -> AllowedRigs:
+    return AllowedRigs(steering.kicker, steering.allowed_rigs(belief))
 
 
 def _kicker(base: Program, index: int) -> Kicker:
