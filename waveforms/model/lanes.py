@@ -11,19 +11,18 @@ import operator
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.caching import FunctionCache
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from waveforms.arrays import Array
+from waveforms.model.kernel_cache import keep_on_disk
 
 Result = TypeVar("Result")
 
@@ -67,24 +66,14 @@ def by_batch(work: Callable[[int], Result], batches: int) -> list[Result]:
         return list(pool.map(work, range(batches)))
 
 
-class _QuickCache(FunctionCache):
-    """Loads a kernel without first importing all of the compiler, which would take longer than a build."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError, AttributeError):
-            return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled on first use, and kept on disk where that is possible. It cannot allocate.
 
-    The copy on disk is renewed only when the function's own file changes.
+    The copy on disk is renewed when the function's module changes, or any of ours that it imports.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     compiled: Any = numba.njit(**options)(function)
-    with suppress(RuntimeError):
-        compiled._cache = _QuickCache(function)
+    keep_on_disk(compiled, function)
     return compiled
 
 
