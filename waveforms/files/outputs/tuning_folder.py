@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from waveforms.errors import InputError
 from waveforms.files.outputs.tuning_state import STATE, TuningState, read_state, write_state
+from waveforms.files.text.writing import require_writable
 
 BASE = "base.npz"
 BEST = "best"
@@ -56,6 +57,14 @@ class TuningFolder:
             yield
         finally:
             self._lock.release()
+
+    def prepare(self) -> None:
+        """Raises `InputError` now, and not after a long build, if no tuning can begin here."""
+        # The check would take a missing folder away again, perhaps from under another writer.
+        with suppress(OSError):
+            self.path.mkdir(parents=True, exist_ok=True)
+        require_writable(self.path)
+        self.require_unused()
 
     def require_unused(self) -> None:
         """Old probes and readings would pass for those of a new tuning."""

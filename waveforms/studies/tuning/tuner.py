@@ -23,7 +23,6 @@ from waveforms.files.outputs.tuning_folder import TuningFolder, probe_file
 from waveforms.files.outputs.tuning_state import TuningState
 from waveforms.files.text.documents import Source
 from waveforms.files.text.encodings import PathLike
-from waveforms.files.text.writing import require_writable
 from waveforms.program import Program, build
 from waveforms.progress import Progress, silent
 from waveforms.studies.part_forecasts import excess, fragility, part_forecasts
@@ -178,8 +177,7 @@ class Tuner:
         if not experiment.refine:
             raise InputError(f"{experiment.origin}: tuning needs the refinement. Remove `refine: false`.")
         if folder := self._folder:
-            require_writable(folder.path)
-            folder.require_unused()
+            folder.prepare()
         # The limit is for the tuned waveform.
         base = build(replace(experiment, expected_limit=None), progress=progress)
         self._set_base(replace(base, experiment=experiment), fingerprint(base.playlist))
