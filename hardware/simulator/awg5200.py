@@ -106,7 +106,7 @@ class Awg5200Unit(Awg5200System):
     def _amplitude_range(self, channel: int) -> tuple[float, float]:
         if self.get("path", channel) == "DCHV":
             return 0.01, 5.0
-        return 0.025, 1.5 if "DC" in self.build.options else 0.75
+        return 0.025, 1.5 if self.build.has("DC") else 0.75
 
     @command(LEVEL + "[:AMPLitude]")
     def _set_amplitude(self, channel: int, value: Argument) -> None:
@@ -119,7 +119,7 @@ class Awg5200Unit(Awg5200System):
     def change(self, name: str, value: Any, *numbers: int) -> None:
         if name in ("amplitude", "offset"):
             value = round(value, _LEVEL_DECIMALS)
-        if name == "path" and value in _OPTION_FOR and _OPTION_FOR[value] not in self.build.options:
+        if name == "path" and value in _OPTION_FOR and not self.build.has(_OPTION_FOR[value]):
             raise ScpiError(-241, "this path is not installed")
         if value == self.get(name, *numbers):
             return

@@ -182,7 +182,7 @@ class Awg5200Memory(Ieee488Unit):
 
     @command("SLISt:SEQuence:NEW")
     def _new_sequence(self, name: Argument, steps: Argument, tracks: Argument = "1") -> None:
-        if "SEQ" not in self.build.options:
+        if not self.build.has("SEQ"):
             raise ScpiError(-241, "sequencing is not installed")
         length, width = scpi.as_integer(steps, 1, MAX_STEPS), scpi.as_integer(tracks, 1, MAX_TRACKS)
         if key := self._claim(name, self.sequences):

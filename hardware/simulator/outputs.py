@@ -37,6 +37,10 @@ class Build:
     readings: Mapping[str, str] = field(default_factory=dict)
     timing: Timing = field(default_factory=Timing)
 
+    def has(self, option: str) -> bool:
+        """An option's name may carry a prefix, such as the number of channels."""
+        return any(option in name for name in self.options)
+
 
 def divider(load: float) -> float:
     """The share of the open-circuit voltage that a load gets."""
@@ -109,10 +113,12 @@ class Outputs(ABC):
     def disturb(self, *channels: int) -> None:
         """Mark an operation that is not known to leave a live output alone."""
         for channel in channels:
-            old = self.outputs[channel]
-            if old.state != "open" and self.readings["live_changes"] == "glitch":
-                change = Change(channel, self._cause, "glitch", old.level, math.nan, old.level)
-                self.record.history.append(change)
+            if self.outputs[channel].state != "open" and self.readings["live_changes"] == "glitch":
+                self.glitch(channel)
+
+    def glitch(self, channel: int) -> None:
+        level = self.outputs[channel].level
+        self.record.history.append(Change(channel, self._cause, "glitch", level, math.nan, level))
 
     def _note(self, channel: int, first: float, new: Output) -> None:
         before = self.outputs[channel].level

@@ -22,6 +22,10 @@ from hardware.simulator.sequencer import joined
 _LEVEL = "SOURce@[:DC]:VOLTage[:LEVel][:IMMediate][:AMPLitude]"
 _TRIGGER_OUTPUTS = 5
 _MAX_SHOT = 1 << 21
+# In V/s: 200 nA into a line of 1 nF.
+_STARVED_SLEW = 200.0
+# Within this (V) of zero, the filter's capacitors hold no charge to speak of.
+_DISCHARGED = 1e-3
 
 
 @dataclass
@@ -62,13 +66,15 @@ class Qdac(QdacMemory):
     READINGS: ClassVar = {
         "fixed_mode": ("revert", "hold", "zero"),
         "list_digits": ("6", "4", "9"),
-        "grid": ("nominal", "calibrated"),
+        "grid": ("nominal", "calibrated", "truncated"),
+        "low_current": ("limits", "measures"),
         "live_changes": ("glitch", "quiet"),
     }
     SETTINGS = (
         *generators.settings(),
         Setting("range", "SOURce@[:VOLTage]:RANGe", "HIGH", "LOW|HIGH"),
         Setting("filter", "SOURce@[:VOLTage]:FILTer[:LOWPass]", "HIGH", "DC|MEDium|HIGH"),
+        Setting("current_range", "SENSe@[:CURRent]:RANGe", "HIGH", "LOW|HIGH"),
         Setting("clock", "SYSTem:CLOCk:SOURce", "INT", "INTernal|EXTernal"),
         Setting("clock_out", "SYSTem:CLOCk:SEND", False),
         Setting("out.source", "OUTPut:TRIGger@:SOURce", "HOLD", generators.SOURCES),
@@ -155,7 +161,10 @@ class Qdac(QdacMemory):
             count = 1
         if not len(samples := joined([(points, count)], max(_MAX_SHOT, len(points)))):
             return samples, dwell
-        samples = generators.slewed(state.level, samples, self.get("DC.slew", channel) * dwell)
+        slew = self.get("DC.slew", channel)
+        if self.get("current_range", channel) == "LOW" and self.readings["low_current"] == "limits":
+            slew = min(slew, _STARVED_SLEW)
+        samples = generators.slewed(state.level, samples, slew * dwell)
         state.level = float(points[-1])
         return samples, dwell
 
@@ -214,7 +223,10 @@ class Qdac(QdacMemory):
             self.initiate(numbers[0], generator)
         elif value != old and name == "DC.mode":
             self._switch_mode(numbers[0], value)
-        elif value != old and name in ("range", "filter", "clock"):
+        elif value != old and name == "filter":
+            if not abs(self.outputs[numbers[0]].level) < _DISCHARGED:
+                self.glitch(numbers[0])
+        elif value != old and name in ("range", "current_range", "clock"):
             self.disturb(*(numbers or self.channels))
             if name == "range":  # the code stays, and so the voltage scales
                 self.states[numbers[0]].level *= RANGES[value] / RANGES[old]

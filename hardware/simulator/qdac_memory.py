@@ -38,8 +38,10 @@ class QdacMemory(ErrorListing):
         limit = RANGES[self.get("range", channel)]
         fine = self.get("filter", channel) == "DC" and self.get("DC.mode", channel) == "FIX"
         step, zero = limit / _TOP_CODE / (_FINE_STEPS if fine else 1), 0.0
-        if self.readings["grid"] == "calibrated":  # each channel's own gain and offset
+        if self.readings["grid"] != "nominal":  # each channel's own gain and offset
             step, zero = step * (1.03 + 0.001 * channel), step * math.sin(channel)
+        if self.readings["grid"] == "truncated":
+            return zero + np.floor((np.clip(volts, -limit, limit) - zero) / step + 1e-6) * step
         if isinstance(volts, float):
             if math.isnan(volts):
                 return volts
@@ -49,7 +51,7 @@ class QdacMemory(ErrorListing):
     def dispatch(self, match: Match, arguments: Sequence[Argument]) -> Reply:
         """A last argument such as (@1,3:5) repeats the command for those channels."""
         last = arguments[-1] if arguments else ""
-        if not (isinstance(last, str) and last.startswith("(@") and match.spelling.startswith("SOUR")):
+        if not (isinstance(last, str) and last.startswith("(@") and match.spelling[:4] in ("SOUR", "SENS")):
             return super().dispatch(match, arguments)
         channels: list[int] = []
         for part in last[2:-1].split(",", len(self.channels)):

@@ -113,3 +113,16 @@ def test_the_list_has_a_limit_and_reads_back_coarsely(connect):
     assert client.codes("SOUR1:LIST:VOLT:APP 0", "*OPC?") == [-225, -113]
     assert client.ask("SOUR1:LIST:VOLT 1.23456;VOLT?;POIN?") == "1.235;1"
     assert client.ask("SYST:ERR:ALL?") == '0, "No error"'
+
+
+def test_a_filter_changes_quietly_only_at_zero_volts(connect):
+    client = connect("qdac-ii", readings={"live_changes": "quiet"})
+    client.do("SOUR1:FILT MED", "SOUR1:VOLT 1", "SOUR1:FILT HIGH")
+    assert [change.state for change in client.simulator.history] == ["held", "glitch"]
+
+
+def test_the_low_current_range_starves_a_list(qdac):
+    client, simulator = qdac()
+    client.do("sens:rang low,(@1,2)")
+    simulator.trigger(2)
+    assert simulator.shots[0][1].samples == pytest.approx(0.5, abs=2e-3)
