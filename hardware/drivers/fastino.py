@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 
 from hardware.drivers.model import Model, check_levels, number_option, out_of_range, setting_error
@@ -14,9 +15,13 @@ from hardware.rig import Instrument, Line
 # A code plus 0x8000 is the word that ARTIQ writes.
 LEVELS = Levels(10 / 0x8000, 0.0, -0x8000, 0x7FFF)
 FRAME = 392e-9
-# What a Kasli's DMA has been measured to sustain, and the events that one lane of its queue holds.
-EVENT_TIME = 195e-9
+# The slowest that a Kasli's DMA has been reported to sustain before ARTIQ 9, for an event of 4 data bytes.
+EVENT_TIME = 265e-9
+# The events that one lane of its queue holds, and how far apart (s) a kernel may put them.
 QUEUE = 128
+SPACING = 8e-9
+# Of an event in a recording. A wide one is taken to be slower in proportion to its length.
+HEADER_BYTES, NARROW_BYTES = 13, 4
 
 
 class Fastino(Model):
@@ -25,7 +30,7 @@ class Fastino(Model):
 
     def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
         super().validate(instrument, sample_rate, channel_numbers)
-        _time_to_feed(instrument, channel_numbers)
+        _Row.of([(instrument, channel_numbers)])
         if instrument.address is not None:
             raise setting_error(instrument, "address", "ARTIQ feeds a Fastino from a file. Remove `address`.")
         frames = 1 / (sample_rate * FRAME)
@@ -53,16 +58,27 @@ class Fastino(Model):
 
     def check(self, instrument: Instrument, playlist: Playlist) -> None:
         check_levels(self, instrument, playlist)
-        numbers = [channel.number for channel in playlist.channels if channel.instrument == instrument.name]
-        longest = max(map(len, playlist.parts))
-        if longest > _most_samples(instrument, numbers, playlist.sample_rate):
-            shortfall = _shortfall(instrument, numbers, playlist.sample_rate)
-            raise UnplayableError(f"A part has {longest} samples. {shortfall}")
+
+    def check_together(self, instruments: Sequence[Instrument], playlist: Playlist) -> None:
+        """One core feeds all boards, through one queue."""
+        row = _Row.of(
+            [
+                (unit, [number for name, number in playlist.channels if name == unit.name])
+                for unit in instruments
+            ]
+        )
+        if round(1 / (playlist.sample_rate * FRAME)) < row.fewest_frames:
+            raise UnplayableError(
+                f"A frame of {row.boards} could mix two rows, since each row must go out before the next is "
+                f"written. Use a sample rate of {row.steady_rate}."
+            )
+        if (longest := max(map(len, playlist.parts))) > row.most_samples(playlist.sample_rate):
+            raise UnplayableError(f"A part has {longest} samples. {row.shortfall(playlist.sample_rate)}")
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
-        numbers, notes = [line.channel.number for line in lines], []
-        if math.isfinite(_most_samples(instrument, numbers, sample_rate)):
-            notes.append(_shortfall(instrument, numbers, sample_rate))
+        row, notes = _Row.of([(instrument, [line.channel.number for line in lines])]), []
+        if math.isfinite(row.most_samples(sample_rate)):
+            notes.append(row.shortfall(sample_rate))
         if bare := [line.electrode for line in lines if not line.filters]:
             notes.append(
                 f"{instrument.name}'s output filter differs from channel to channel, and the lines of "
@@ -71,33 +87,57 @@ class Fastino(Model):
         return tuple(notes)
 
 
-def _events(instrument: Instrument, numbers: Sequence[int]) -> int:
-    """For each sample: one for each group of channels that is in use."""
-    width = instrument.options.get("log2_width", 0)
-    if width not in range(6):
-        raise setting_error(instrument, "log2_width", f"`log2_width` is the gateware's, 0 to 5, not {width}.")
-    return len({(number - 1) >> int(width) for number in numbers})
+@dataclass(frozen=True)
+class _Row:
+    """One sample of the `boards`: `writes` to groups of channels, and on each board an update.
 
+    Those are its `events`, and they take `feed_time` (s) to reach the queue.
+    """
 
-def _time_to_feed(instrument: Instrument, numbers: Sequence[int]) -> float:
-    """For each sample, in s."""
-    return _events(instrument, numbers) * number_option(instrument, "event_time", EVENT_TIME, 1e-9, 1e-3, "s")
+    boards: str
+    writes: int
+    events: int
+    feed_time: float
 
+    @classmethod
+    def of(cls, boards: Sequence[tuple[Instrument, Sequence[int]]]) -> _Row:
+        """From each board, with the numbers of its channels in use."""
+        writes, feed_time = 0, 0.0
+        for board, numbers in boards:
+            if (width := board.options.get("log2_width", 0)) not in range(6):
+                raise setting_error(
+                    board, "log2_width", f"`log2_width` is the gateware's, 0 to 5, not {width}."
+                )
+            groups = len({(number - 1) >> int(width) for number in numbers})
+            length = (HEADER_BYTES + max(2 << int(width), NARROW_BYTES)) / (HEADER_BYTES + NARROW_BYTES)
+            writes += groups
+            feed_time += (groups * length + 1) * number_option(
+                board, "event_time", EVENT_TIME, 1e-9, 1e-3, "s"
+            )
+        return cls(" and ".join(board.name for board, _ in boards), writes, writes + len(boards), feed_time)
 
-def _most_samples(instrument: Instrument, numbers: Sequence[int], sample_rate: float) -> float:
-    """A part starts with a full queue, which drains if events are played faster than they are fed."""
-    fed = 1 / (sample_rate * _time_to_feed(instrument, numbers))
-    return math.inf if fed > 1 - 1e-6 else math.floor(QUEUE / _events(instrument, numbers) / (1 - fed))
+    @property
+    def fewest_frames(self) -> int:
+        """An update may wait a whole frame, and no write of the next row may come before it has gone out."""
+        return 1 + math.ceil(self.events * SPACING / FRAME) * (self.writes > 1)
 
+    @property
+    def steady_rate(self) -> str:
+        """The highest that serves for any length."""
+        return _rate(max(math.ceil(self.feed_time / FRAME - 1e-9), self.fewest_frames))
 
-def _shortfall(instrument: Instrument, numbers: Sequence[int], sample_rate: float) -> str:
-    events, needed = _events(instrument, numbers), _time_to_feed(instrument, numbers)
-    return (
-        f"{instrument.name} needs an event every {1e9 / sample_rate / events:.3g} ns and is fed one every "
-        f"{1e9 * needed / events:.3g} ns, so it may underflow after "
-        f"{_most_samples(instrument, numbers, sample_rate)} samples. Use a sample rate of "
-        f"{_rate(math.ceil(needed / FRAME - 1e-9))}, or give your system's `log2_width` or `event_time`."
-    )
+    def most_samples(self, sample_rate: float) -> float:
+        """A part starts with a full queue, which drains if events are played faster than they are fed."""
+        fed = 1 / (sample_rate * self.feed_time)
+        return math.inf if fed > 1 - 1e-6 else math.floor(QUEUE / self.events / (1 - fed))
+
+    def shortfall(self, sample_rate: float) -> str:
+        return (
+            f"A sample of {self.boards} lasts {1e9 / sample_rate:.4g} ns, and its {self.events} events take "
+            f"{1e9 * self.feed_time:.4g} ns to feed, so it may underflow after "
+            f"{self.most_samples(sample_rate)} samples. Use a sample rate of {self.steady_rate}, or give "
+            "your system's `log2_width` or `event_time` (65 ns from ARTIQ 9)."
+        )
 
 
 def _rate(frames: int) -> str:

@@ -75,8 +75,15 @@ class Model(ABC):
         if sum(lengths) > self.max_samples(instrument):
             raise too_long(instrument, sum(lengths), self.max_samples(instrument))
 
+    def check_together(self, instruments: Sequence[Instrument], playlist: Playlist) -> None:  # noqa: B027
+        """Raises UnplayableError if all units of this model are too much for something that they share."""
+
     def response(self, instrument: Instrument, sample_rate: float) -> Filter | None:
         """The generator's own analog filter, if it is known. A loaded rig has it ahead of each line's."""
+        return None
+
+    def advertised_response(self, instrument: Instrument, sample_rate: float) -> Filter | None:
+        """What a rig file may list in place of `response`, where a data sheet differs from it."""
         return None
 
     def least_swing(self, instrument: Instrument) -> float:

@@ -62,6 +62,16 @@ def rig_warnings(rig: Rig) -> tuple[str, ...]:
 
 def check_playlist(rig: Rig, playlist: Playlist) -> None:
     """Raises UnplayableError unless the rig's instruments can play the playlist exactly, with no step."""
+    check_form(rig, playlist)
+    units = units_in_use(rig)
+    for unit in units:
+        get_model(unit.model).check(unit, playlist)
+    for name in dict.fromkeys(unit.model.lower() for unit in units):
+        get_model(name).check_together([unit for unit in units if unit.model.lower() == name], playlist)
+
+
+def check_form(rig: Rig, playlist: Playlist) -> None:
+    """The part of `check_playlist` that does not depend on what is known of the instruments."""
     if tuple(playlist.channels) != rig.channels or playlist.sample_rate != rig.sample_rate:
         raise UnplayableError(
             f"The program is for {', '.join(map(str, playlist.channels))} at {playlist.sample_rate / 1e6:g} "
@@ -70,8 +80,6 @@ def check_playlist(rig: Rig, playlist: Playlist) -> None:
         )
     _check_codes(playlist)
     _check_joins(playlist)
-    for unit in units_in_use(rig):
-        get_model(unit.model).check(unit, playlist)
 
 
 def dead_times(rig: Rig, playlist: Playlist) -> tuple[float, ...]:

@@ -31,7 +31,9 @@ def changed_key(program: Program, other: Experiment, keys: Iterable[str] | None 
     then, now = program.experiment.document, other.document
     for key in (key for key in {**then, **now} if key not in _LIMITS) if keys is None else keys:
         if key == "rig":
-            same = _same(_wiring(program.experiment), _wiring(other)) and _can_play(other, program)
+            same = _same(_wiring(program.experiment), _wiring(other))
+            # Codes that their own rig cannot play are refused later, with the true cause.
+            same &= _can_play(other, program) or not _can_play(program.experiment, program)
         elif key in ("ion", "ions"):
             same = _same(*([[ion.mass, ion.charge] for ion in e.ions] for e in (program.experiment, other)))
         else:

@@ -78,3 +78,10 @@ def test_a_program_that_was_cut_short_is_not_loaded(tmp_path, length):
     (tmp_path / "cut.npz").write_bytes(PROGRAM.read_bytes()[:length])
     with pytest.raises(waveforms.InputError, match="not a whole saved program"):
         waveforms.load_program(tmp_path / "cut.npz")
+
+
+def test_a_program_that_is_now_known_to_underflow_opens_with_a_warning():
+    program = waveforms.load_program(STORED.parent / "fast-fastino" / "program.npz")
+    assert "underflow" in program.summary["warnings"][-1]
+    with pytest.raises(waveforms.RefusedError, match="underflow"):
+        waveforms.join([program])

@@ -13,6 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from hardware.drivers import check_playlist
+from hardware.drivers.validation import check_form
+from hardware.errors import UnplayableError
 from hardware.playlist import Levels, Playlist
 from waveforms.errors import InputError
 from waveforms.files.inputs.experiment_file import load_experiment
@@ -100,7 +102,12 @@ def _program(arrays: Mapping[str, np.ndarray], name: str) -> tuple[Record, Playl
     levels = tuple(Levels(*own) for own in zip(*(arrays[field].tolist() for field in _LEVELS), strict=True))
     parts = tuple(np.split(arrays["codes"], cuts))
     playlist = Playlist(float(arrays["sample_rate"]), rig.channels, levels, parts, bool(arrays["repeats"]))
-    check_playlist(rig, playlist)
+    check_form(rig, playlist)
+    try:
+        check_playlist(rig, playlist)
+    except UnplayableError as error:
+        # The release that saved it may have known less of the instrument. It opens, but no upload takes it.
+        summary["warnings"].append(f"it should not be played. {error}")
     ends = [summary.get(f"{end}_positions_um") for end in ("start", "end")]
     if playlist.repeats and all(ends) and not same_arrangement(experiment.ions, *ends):
         # An earlier release armed such a program for a second shot, which it had not scored.
