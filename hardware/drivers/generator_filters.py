@@ -24,7 +24,7 @@ def with_generator_filters(rig: Rig) -> Rig:
     lines = []
     for line in rig.lines:
         own, stated = generator_filter(rig, line), stated_filters(line)
-        if own is not None and not _includes(line, own):
+        if own is not None and not _includes(line, _guises(rig, line)):
             stated = (own, *stated)
         lines.append(replace(line, filters=stated))
     return replace(rig, lines=tuple(lines))
@@ -48,12 +48,13 @@ def doubts(rig: Rig) -> list[str]:
         own, stated = generator_filter(rig, line), stated_filters(line)
         if own is None or line.generator_filter is not None:
             continue
-        listed = _includes(line, own)
-        exact = any(np.allclose(stage.response(_corner(own)), own.response(_corner(own))) for stage in stated)
+        guises, corner = _guises(rig, line), _corner(own)
+        listed = _includes(line, guises)
+        exact = any(np.allclose(a.response(corner), b.response(corner)) for a in stated for b in guises)
         # Several real poles, or a zero, are the mark of a fit, perhaps to a step from this very generator.
         fitted = any(stage.zeros or sum(not p.imag for p in stage.poles) > 1 for stage in stated)
         if not exact and (listed or fitted):
-            guessed.setdefault((line.channel.instrument, _corner(own), listed), []).append(line.electrode)
+            guessed.setdefault((line.channel.instrument, corner, listed), []).append(line.electrode)
     return [
         f"{name}'s own filter, at {corner / 1e3:.4g} kHz, is taken to be "
         f"{'among' if listed else 'missing from'} the `filters` of {', '.join(electrodes)}. Settle it with "
@@ -62,9 +63,21 @@ def doubts(rig: Rig) -> list[str]:
     ]
 
 
-def _includes(line: Line, own: Filter) -> bool:
+def _guises(rig: Rig, line: Line) -> list[Filter]:
+    """The forms in which a line may list its generator's filter."""
+    unit = rig.instrument(line.channel.instrument)
+    model = get_model(unit.model)
+    forms = model.response(unit, rig.sample_rate), model.advertised_response(unit, rig.sample_rate)
+    return [form for form in forms if form is not None]
+
+
+def _includes(line: Line, guises: list[Filter]) -> bool:
     if line.generator_filter is not None:
         return line.generator_filter == "included"
+    return any(_lists(line, guise) for guise in guises)
+
+
+def _lists(line: Line, own: Filter) -> bool:
     corner = _corner(own)
     for stage in stated_filters(line):
         below, above = np.abs(stage.response([corner / NEAR, corner * NEAR])) ** 2

@@ -58,8 +58,9 @@ class ScpiDriver(Driver):
     def is_product(self, name: str) -> bool:
         return name == self.product
 
-    def installed_options(self) -> list[str]:
-        return [option.strip() for option in self.ask("*OPT?")[0].upper().split(",")]
+    def has_option(self, option: str) -> bool:
+        """By substring, as Tektronix's own library tests, since a name may carry a prefix."""
+        return option in self.ask("*OPT?")[0].upper()
 
     def discard_errors(self) -> None:
         """Empties the queue, so that older errors are not blamed on what comes next."""

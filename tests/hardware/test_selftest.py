@@ -99,7 +99,7 @@ def test_a_filter_of_another_form_is_given_by_its_roots(keysight, response):
 
 @pytest.mark.parametrize(
     ("stages", "stated", "which"),
-    [([300e3], [], "separate"), ([300e3, 60e3], [60e3], "separate"), ([230e3], [230e3], "included")],
+    [([230e3], [], "separate"), ([230e3, 60e3], [60e3], "separate"), ([300e3], [300e3], "included")],
 )
 def test_a_qdacs_own_filter_is_told_from_the_lines(stages, stated, which):
     test = make_staircase(rig_of("qdac-ii", 500e3))

@@ -136,7 +136,7 @@ class TrueformDriver(ScpiDriver):
         self.ensure(self.all_set("TRIG{}:SOUR", source))
 
     def _check_abilities(self) -> None:
-        if self.product in NEED_ARB_OPTION and "ARB" not in self.installed_options():
+        if self.product in NEED_ARB_OPTION and not self.has_option("ARB"):
             raise self.failure("it lacks the ARB option, and so plays no waveform of ours. Use another unit.")
         # A unit with a fixed threshold leaves the second query unanswered.
         self._has_level = ";" in self.link.query("*OPC?;:TRIG1:LEV?")

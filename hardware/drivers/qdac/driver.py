@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hardware.arrays import Array
 from hardware.drivers.driver import Status
 from hardware.drivers.qdac.model import NAMES, RANGES, TOP_CODE, Qdac2, trigger_input
-from hardware.drivers.qdac.readback import same_codes
+from hardware.drivers.qdac.readback import ADJACENT, NEAREST, same_codes
 from hardware.drivers.scpi import LONGEST_WAIT, ScpiDriver
 from hardware.link import Link
 from hardware.playlist import Levels, Playlist
@@ -19,6 +20,8 @@ from hardware.rig import Instrument, Rig
 MAX_SLEW = 2e7
 # Each channel's other generators, which add to its DC generator.
 OTHERS = ("SINE", "SQU", "TRI", "AWG")
+# In s: ten time constants of the DC filter, whose output trails the level that is reported.
+DC_FILTER_SETTLING = 0.16
 
 
 class Qdac2Driver(ScpiDriver):
@@ -43,8 +46,8 @@ class Qdac2Driver(ScpiDriver):
         asked, self._longest_part = time.monotonic(), max(map(len, playlist.parts)) / playlist.sample_rate
         self._check_limits(playlist)
         effect = "Its outputs step straight to the first level."
-        if self.differences(self._ranges(playlist)):
-            effect = "Its outputs go to the first level, by way of 0 V where the range has to change."
+        if self.differences(self._output_stages(playlist)):
+            effect = "Its outputs go to the first level, by way of 0 V where a range or filter has to change."
         effect += " Whether writing a list disturbs an output is not known."
         if len(playlist.parts) > 1:
             effect += " It stores one part at a time, and only a Python session's trigger() loads the next."
@@ -67,12 +70,8 @@ class Qdac2Driver(ScpiDriver):
     def load(self, playlist: Playlist) -> None:
         self.send(*self.each("SOUR{}:ALL:ABOR"))
         self.ensure(self._playback(playlist))
-        ranges = self._ranges(playlist)
+        self._set_output_stages(playlist)
         for number, levels, first in zip(self.numbers, playlist.levels, playlist.volts(0)[0], strict=True):
-            if self.differences(wanted := {f"SOUR{number}:RANG": ranges[f"SOUR{number}:RANG"]}):
-                # A change of range would multiply any other level by five, or divide it.
-                self._move(number, 0.0, replace(levels, step=RANGES["HIGH"] / TOP_CODE))
-                self.ensure(wanted)
             self._move(number, first, levels)
         self._await_rest()
         self.ensure(self.all_set("SOUR{}:VOLT:MODE", "LIST"))
@@ -84,6 +83,9 @@ class Qdac2Driver(ScpiDriver):
 
     def arm(self, playlist: Playlist) -> None:
         self.verify(self._loaded(playlist))
+        is_single_shot = len(playlist.parts) == 1 and not playlist.repeats
+        if is_single_shot and not self.poll(lambda: self._is_at(playlist, playlist.volts(0)[0]), 0.0):
+            raise self.failure("it has played its only shot, and would jump back. Load the program again.")
         self._rearms = playlist.loops
         self._listen_to(self.source, self._rearms)
 
@@ -147,20 +149,36 @@ class Qdac2Driver(ScpiDriver):
         if not self._finish(self._longest_part + self.link.timeout):
             raise self.failure("it is still playing a list. Try again when that has ended.")
 
+    def _set_output_stages(self, playlist: Playlist) -> None:
+        """At 0 V, since a new range scales any other level by five, and a new filter makes it glitch."""
+        wanted = self._output_stages(playlist)
+        if not (wrong := self.differences(wanted)):
+            return
+        for number, levels in zip(self.numbers, playlist.levels, strict=True):
+            if any(header.startswith(f"SOUR{number}:") for header in wrong):
+                self._move(number, 0.0, replace(levels, step=RANGES["HIGH"] / TOP_CODE))
+        if "DC" in map(str.upper, wrong.values()) and not self.link.simulated:
+            time.sleep(DC_FILTER_SETTLING)
+        self.ensure(wanted)
+
     def _move(self, number: int, volts: float, levels: Levels) -> None:
         """Never returns to fixed mode, which might first bring back an older level."""
         source, target = f"SOUR{number}", np.array([volts])
 
-        def is_there() -> bool:
-            return same_codes(self.ask(f"{source}:VOLT?"), target, levels)
+        def is_there(steps: float = ADJACENT) -> bool:
+            return same_codes(self.ask(f"{source}:VOLT?"), target, levels, steps)
 
         if not self.differences({f"{source}:VOLT:MODE": "FIX"}):
             self.send(f"{source}:VOLT {volts:.9g}")
         else:
             # If its list ends elsewhere, it may have played since the level that it reports.
-            if self.lag and is_there() and not same_codes(self._read_list(number)[-1:], target, levels):
+            if (
+                self.lag
+                and is_there()
+                and not same_codes(self._read_list(number)[-1:], target, levels, NEAREST)
+            ):
                 self.outwait(self._deaf_since)
-            if is_there():
+            if is_there(NEAREST):
                 return
             self.ensure({f"{source}:VOLT:MODE": "LIST"})
             self._write_list(number, np.full(2, volts), levels)
@@ -175,7 +193,7 @@ class Qdac2Driver(ScpiDriver):
 
     def _write_list(self, number: int, volts: Array, levels: Levels) -> None:
         self.send_block(f"SOUR{number}:LIST:VOLT ", volts.astype("<f4"))
-        if not same_codes(self._read_list(number), volts, levels):
+        if not same_codes(self._read_list(number), volts, levels, NEAREST):
             raise self.failure(
                 f"the list of channel {number} reads back different from what was sent. "
                 "Check the link and try again."
@@ -194,7 +212,7 @@ class Qdac2Driver(ScpiDriver):
         count, places = len(playlist.parts), []
         for part in range(count):
             volts = playlist.volts(part)
-            if all(map(same_codes, lists, volts.T, playlist.levels)):
+            if all(map(partial(same_codes, steps=NEAREST), lists, volts.T, playlist.levels)):
                 if self._is_at(playlist, volts[0]):
                     places.append(part)
                 elif part == count - 1 and not playlist.repeats and self._is_at(playlist, volts[-1]):
@@ -220,7 +238,9 @@ class Qdac2Driver(ScpiDriver):
 
     def _loaded(self, playlist: Playlist) -> dict[str, float | str]:
         settings = (
-            self._playback(playlist) | self._ranges(playlist) | self.all_set("SOUR{}:VOLT:MODE", "LIST")
+            self._playback(playlist)
+            | self._output_stages(playlist)
+            | self.all_set("SOUR{}:VOLT:MODE", "LIST")
         )
         return settings | self._others("TRIG:SOUR", "HOLD") | self._others_idle()
 
@@ -233,13 +253,17 @@ class Qdac2Driver(ScpiDriver):
     def _deaf(self) -> dict[str, float | str]:
         return self._listening("HOLD", loops=False) | self._others("TRIG:SOUR", "HOLD")
 
-    def _ranges(self, playlist: Playlist) -> dict[str, float | str]:
-        return {f"SOUR{n}:RANG": _range_name(lv) for n, lv in zip(self.numbers, playlist.levels, strict=True)}
+    def _output_stages(self, playlist: Playlist) -> dict[str, float | str]:
+        ranges = {
+            f"SOUR{n}:RANG": _range_name(lv) for n, lv in zip(self.numbers, playlist.levels, strict=True)
+        }
+        return self.all_set("SOUR{}:FILT", "HIGH") | ranges
 
     def _playback(self, playlist: Playlist) -> dict[str, float | str]:
         settings: dict[str, float | str] = {"SYST:CLOC:SOUR": self.instrument.clock[:3].upper()}
+        # A current measurement may have left the 200 nA range, which is thought to limit the drive too.
+        settings |= self.all_set("SENS{}:RANG", "HIGH")
         for header, value in (
-            ("FILT", "HIGH"),
             ("VOLT:SLEW", MAX_SLEW),
             ("DC:DEL", 0.0),
             ("LIST:DWEL", round(1e6 / playlist.sample_rate) / 1e6),

@@ -16,7 +16,8 @@ from hardware.rig import Instrument, Line
 TOP_CODE = 2**19 - 1
 RANGES = {"LOW": 2.0, "HIGH": 10.0}
 MIN_DWELL_US = 2
-FILTER_CUTOFF = 300e3
+# Of the widest filter: as a public driver gives it, and as the vendor advertises it.
+FILTER_CUTOFF, ADVERTISED_CUTOFF = 230e3, 300e3
 # One manual and one firmware serve both.
 NAMES = ("qdac-ii", "qdac-ii-compact")
 
@@ -78,8 +79,11 @@ class Qdac2(Model):
             )
 
     def response(self, instrument: Instrument, sample_rate: float) -> Filter:
-        """Its widest filter. Only the cutoff is documented, and one pole is assumed."""
+        """Its widest filter. One pole is assumed."""
         return Filter.rc(FILTER_CUTOFF)
+
+    def advertised_response(self, instrument: Instrument, sample_rate: float) -> Filter:
+        return Filter.rc(ADVERTISED_CUTOFF)
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
         if instrument.trigger != "software":

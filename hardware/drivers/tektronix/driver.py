@@ -34,7 +34,7 @@ class Awg5200Driver(Awg5200Sequencer):
     def inspect(self, playlist: Playlist) -> Status:
         asked, parts = time.monotonic(), len(playlist.parts)
         self._check_lengths(playlist)
-        self._check_amplitudes(playlist)
+        self._check_options(playlist)
         stopped = self.run_state() == STOPPED
         if not self._holds(playlist, stopped):
             stop = "It is stopped now, and stays so" if stopped else "The whole instrument stops"
@@ -152,10 +152,19 @@ class Awg5200Driver(Awg5200Sequencer):
                     f"not {length}. Change the protocol's length or the sample rate."
                 )
 
-    def _check_amplitudes(self, playlist: Playlist) -> None:
+    def _check_options(self, playlist: Playlist) -> None:
+        if not self.has_option("SEQ"):
+            raise self.failure(
+                "it lacks the sequencing option (SEQ), and so cannot hold a last level. Use another unit."
+            )
+        if output_path(self.instrument) == "DCHV" and not self.has_option("HV"):
+            raise self.failure(
+                "it lacks the high-voltage option (HV) that the path DCHV needs. Give it `path: DCHB`, "
+                "and build again."
+            )
         largest = 2 * TOP_CODE * max(lv.step for lv in playlist.levels) / load_gain(self.instrument)
         needs_option = output_path(self.instrument) == "DCHB" and largest > WITHOUT_DC_OPTION + 1e-6
-        if needs_option and "DC" not in self.installed_options():
+        if needs_option and not self.has_option("DC"):
             raise self.failure(
                 f"the program needs {largest:.4g} Vpp, and without the DC option its path gives "
                 f"{WITHOUT_DC_OPTION} Vpp. Give it `max_amplitude: {WITHOUT_DC_OPTION} V`, and build again."

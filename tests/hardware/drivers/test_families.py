@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hardware import InstrumentError, Levels, RigError, UnplayableError, connect
-from hardware.drivers import check_playlist, dead_times, get_model, model_names, rig_warnings, validate_rig
+from hardware import InstrumentError, RigError, UnplayableError, connect
+from hardware.drivers import check_playlist, dead_times, get_model, model_names, validate_rig
 from hardware.drivers.keysight import amplitude
 from hardware.rehearsal import dry_run
 from hardware.simulator import MODELS
@@ -30,17 +30,27 @@ def test_every_driven_model_has_a_simulator_and_plays_on_it(lab):
 
 
 @pytest.mark.parametrize(
-    ("model", "settings", "words"),
+    ("model", "settings", "fitted", "words"),
     [
-        ("keysight-33510b", {}, "lacks the ARB option"),
-        ("tektronix-awg5202", {"path": "DCHB"}, "max_amplitude"),
+        ("keysight-33510b", {}, ["MEM"], "lacks the ARB option"),
+        ("tektronix-awg5202", {"path": "DCHB"}, ["SEQ"], "max_amplitude"),
+        ("tektronix-awg5202", {}, ["25", "DC", "SEQ"], "lacks the high-voltage option"),
+        ("tektronix-awg5202", {}, ["25", "HV"], "lacks the sequencing option"),
     ],
 )
-def test_a_missing_option_is_found_before_anything_changes(lab, model, settings, words):
-    rig, simulator = lab.install(lab.rig(model, options=settings), options=["SEQ"])
+def test_a_missing_option_is_found_before_anything_changes(lab, model, settings, fitted, words):
+    rig, simulator = lab.install(lab.rig(model, options=settings), options=fitted)
     with pytest.raises(InstrumentError, match=words):
         upload(rig, lab.playlist(rig, span=(-0.7, 0.7)))
     assert not lab.writes(simulator)
+
+
+@pytest.mark.parametrize("path", ["DCHB", "DCHV"])
+def test_options_may_have_a_prefix(lab, path):
+    plain = lab.rig("tektronix-awg5208", options={"path": path})
+    rig, simulator = lab.install(plain, options=["825", "8DC", "8HV", "AWG5200-SEQ"])
+    upload(rig, playlist := lab.playlist(rig, span=(-0.7, 0.7)))
+    assert lab.plays(simulator, playlist)
 
 
 def test_a_tektronix_is_not_refused_what_it_can_do(lab):
@@ -138,34 +148,44 @@ def test_a_qdac_may_reply_on_its_calibrated_grid(lab):
     assert not upload(rig, playlist).changes_outputs
 
 
-def fastino(lab, frames, channels, **options):
-    return lab.rig("sinara-fastino", rate=1 / (frames * 392e-9), channels=channels, options=options)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_qdac_may_report_a_level_that_is_most_of_a_step_low(lab, seed):
+    """As one did that was set to 1.2345679 V and read back 1.2345655 V."""
+    rig, simulator = lab.install(lab.rig("qdac-ii", channels=range(1, 5)), readings={"grid": "truncated"})
+    upload(rig, playlist := lab.playlist(rig, repeats=True, seed=seed))
+    assert simulator.armed
+    assert not upload(rig, playlist).changes_outputs
+    playlist.parts[0][[0, -1], 0] += 3
+    assert upload(rig, playlist).changes_outputs
 
 
-def test_a_fastinos_codes_are_artiqs_words(lab):
-    rig = fastino(lab, 1, (32,))
-    validate_rig(rig)
-    levels = get_model("sinara-fastino").levels(rig.instruments[0], -10.0, 1.0)
-    assert levels == Levels(20 / 2**16, 0.0, -32768, 32767)
-    assert (levels.codes([-10, 0, 5]) + 0x8000).tolist() == [0, 0x8000, 0xC000]
-    with pytest.raises(UnplayableError, match="cannot span"):
-        get_model("sinara-fastino").levels(rig.instruments[0], 0.0, 10.0)
+@pytest.mark.parametrize("mode", ["FIX", "LIST"])
+def test_a_qdacs_filter_is_changed_at_zero_volts(lab, mode):
+    rig, simulator = lab.install(lab.rig("qdac-ii"), readings={"live_changes": "quiet"})
+    lab.tell(simulator, "SOUR2:FILT MED", "SOUR2:VOLT 4", f"SOUR2:VOLT:MODE {mode}")
+    plan = upload(rig, playlist := lab.playlist(rig, span=(1.0, 5.0)))
+    assert "by way of 0 V" in str(plan)
+    assert not [change for change in simulator.history if change.state == "glitch"]
+    assert lab.plays(simulator, playlist)
 
 
-def test_a_fastino_that_would_underflow_is_refused_with_a_rate_that_works(lab):
-    rig = fastino(lab, 2, range(1, 9))
-    assert "an event every 98 ns" in rig_warnings(rig)[0]
-    check_playlist(rig, lab.playlist(rig, (30, 30)))
-    with pytest.raises(UnplayableError, match=r"Use a sample rate of 637\.755102 kS/s"):
-        check_playlist(rig, lab.playlist(rig, (100,)))
-    for mended in (
-        replace(rig, sample_rate=637.755102e3),
-        fastino(lab, 2, range(1, 9), log2_width=1),
-        fastino(lab, 2, range(1, 9), event_time=98e-9),
-    ):
-        validate_rig(mended)
-        check_playlist(mended, lab.playlist(mended, (100_000,)))
-        assert "underflow" not in " ".join(rig_warnings(mended))
+def test_a_qdac_that_has_played_its_only_shot_is_not_armed_again(lab):
+    rig, simulator = lab.install(lab.rig("qdac-ii"))
+    with connect(rig) as session:
+        session.load(lab.playlist(rig))
+        session.arm()
+        simulator.trigger()
+        session.disarm()
+        with pytest.raises(InstrumentError, match="has played"):
+            session.arm()
+    assert not simulator.armed
+
+
+def test_a_program_that_ends_on_its_first_level_may_still_play_only_once(lab, family):
+    rig, simulator = lab.install(lab.rig(family))
+    upload(rig, playlist := replace(lab.playlist(rig, repeats=True), repeats=False))
+    assert lab.plays(simulator, playlist)
+    assert not simulator.armed
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,7 @@ LEFTOVERS = {
         SOUR{0}:VOLT 1.7
         SOUR{0}:RANG LOW
         SOUR{0}:FILT DC
+        SENS{0}:RANG LOW
         SOUR{0}:VOLT:SLEW 1
         SOUR{0}:DC:DEL 1e-3
         SOUR{0}:VOLT:MODE SWE

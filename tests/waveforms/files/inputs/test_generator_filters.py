@@ -27,14 +27,15 @@ def fitted(*poles):
 @pytest.mark.parametrize(
     ("line", "cutoffs", "warning"),
     [
-        ({}, [300e3], None),
-        ({"filters": [rc("100 kHz")]}, [300e3, 100e3], None),
-        ({"filters": [rc("400 kHz")]}, [300e3, 400e3], None),
+        ({}, [230e3], None),
+        ({"filters": [rc("100 kHz")]}, [230e3, 100e3], None),
+        ({"filters": [rc("400 kHz")]}, [230e3, 400e3], None),
+        ({"filters": [rc("230 kHz")]}, [230e3], None),
         ({"filters": [rc("50 kHz"), rc("300 kHz")]}, [50e3, 300e3], None),
         ({"filters": [rc("290 kHz")]}, [290e3], "among"),
         ({"filters": [fitted("-80 kHz", "-310 kHz")]}, [80e3, 310e3], "among"),
-        ({"filters": [fitted("-80 kHz", "-200 kHz")]}, [300e3, 80e3, 200e3], "missing from"),
-        ({"filters": [rc("300 kHz")], "generator_filter": "separate"}, [300e3, 300e3], None),
+        ({"filters": [fitted("-80 kHz", "-200 kHz")]}, [230e3, 80e3, 200e3], "missing from"),
+        ({"filters": [rc("300 kHz")], "generator_filter": "separate"}, [230e3, 300e3], None),
         ({"filters": [rc("200 kHz")], "generator_filter": "included"}, [200e3], None),
     ],
 )
