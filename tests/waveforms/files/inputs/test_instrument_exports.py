@@ -86,6 +86,11 @@ def test_several_signals_are_listed(name, columns):
         load_rig(rig(FIELD / name, "step"))
 
 
+def test_siglents_horizontal_units_are_those_of_its_screen():
+    (line,) = load_rig(rig(FIELD / "siglent.csv", "step")).lines
+    assert line.filter.poles == pytest.approx([-2 * np.pi * 159.2e3], rel=1e-3)
+
+
 def test_one_bad_phase_is_named_and_left_out():
     (warning,) = warnings_of_the_pole(FIELD / "one-bad-phase.csv", "frequency")
     assert "phase in one-bad-phase.csv at 60000 Hz" in warning
@@ -105,6 +110,7 @@ TRACES = {
     "siglent": (SIGLENT + "Second,Value", "{t},{v}"),
     "siglent, volts": (SIGLENT + "Second,Volt", "{t},{v}"),
     "siglent, channels": ("Source,CH1,CH2\nSecond,Volt,Volt", "{t},{u},{v}"),
+    "siglent, screen in ns": ("Horizontal Units,ns\n" + SIGLENT + "Second,Value", "{t},{v}"),
     "picoscope": ("Time,Channel A\n(us),(mV)\n", "{us},{mv}"),
     "picoscope, german": ("Zeit;Kanal A\n(µs);(V)\n", "{us};{v}"),
     "keysight, channels": ("x-axis,1,2\nsecond,Volt,Volt\n-5.1E-07,,", "{t},{u},{v}", "1.5E-06,1,"),
@@ -246,6 +252,12 @@ ROW = "{f} 0 0 {db} {deg} 0 0 0 0"
         ("a.csv", ("time,voltage", "{t},{v}"), {}, "needs a unit"),
         ("a.csv", ("time,V(volts)", "{us},{v}"), {}, "needs a unit"),
         ("a.csv", ("Horizontal Units,s\nTIME [us],CH1", "{us},{v}"), {}, "line 1: .*`s` here, but in `us`"),
+        (
+            "a.csv",
+            ("Sample Interval,CH1:1e-8\nHorizontal Units,us\nTIME,CH1", "{t},{v}"),
+            {},
+            "1e-14 s apart",
+        ),
         ("a.csv", ("Sample Interval,1e-8\nTIME,CH1", "{us},{v}"), {}, "line 1: .*1e-08 s.*0.01 s apart"),
         ("a.csv", ("time [us],CH1\ns,V", "{us},{v}"), {}, "two units, `us` and `s`"),
         ("a.csv", ("time [s],a [V]\n-6e-7,0\n-5.5e-7,", "{t},{v}"), {}, "line 3.*empty"),

@@ -84,13 +84,20 @@ class Traces:
 
     def _time_unit(self, index: int) -> str:
         """The unit that the settings state, or that the program which wrote the file always uses."""
-        export, own = self._export, self._export.headings[index].unit
+        export, in_header = self._export, self._export.headings[index].unit
+        # Siglent's `Horizontal Units` are those of its screen. The rows' unit stands under `Source`.
+        if in_header and export.headings[index].name.casefold() in ("source", "second", "seconds"):
+            return in_header
         if (stated := export.setting(*_UNIT_KEYS)) and stated.text:
             unit = known_unit(stated.text) or stated.text
-            if own and unit != own and not (is_unit(own, "time") and _same_size(own, unit)):
+            if (
+                in_header
+                and unit != in_header
+                and not (is_unit(in_header, "time") and _same_size(in_header, unit))
+            ):
                 raise self._error(
                     stated,
-                    f"the time is in {quoted(stated.text)} here, but in {quoted(own)} in the header. "
+                    f"the time is in {quoted(stated.text)} here, but in {quoted(in_header)} in the header. "
                     "Remove the wrong one.",
                 )
             return unit
@@ -105,9 +112,10 @@ class Traces:
 
     def _check_interval(self, stated: TextLine, found: float) -> None:
         try:
-            interval = self._seconds(stated)
+            # Siglent lists one for each channel, as in `CH1:2e-8`.
+            interval = self._seconds(stated._replace(text=stated.text.rpartition(":")[2]))
         except InputError:
-            return  # Siglent lists one for each channel
+            return
         if interval > 0 and not _LIKE_INTERVAL[0] < found / interval < _LIKE_INTERVAL[1]:
             raise self._error(
                 stated,
