@@ -62,8 +62,9 @@ def check(
     `RefusedError` only if there is nothing to score, as when an end trap does not hold the ion.
     """
     loaded = load_experiment(experiment, changes)
+    volts, warnings = read_samples(samples, loaded.rig)
     with _plottable_refusals():
-        return pipeline.check(loaded, read_samples(samples, loaded.rig), progress)
+        return pipeline.check(replace(loaded, warnings=(*loaded.warnings, *warnings)), volts, progress)
 
 
 @contextmanager
