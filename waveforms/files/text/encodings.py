@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 from waveforms.errors import InputError
@@ -22,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_BYTES_AT_ONCE = 2**24
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _PLAIN_SPACES = dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ") | dict.fromkeys("\ufeff\u200b", "")
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
@@ -29,26 +31,36 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 def read_text(path: PathLike, limit: int) -> tuple[str, str]:
     """The text of a file of at most `limit` bytes, with plain newlines and spaces, and its SHA-256."""
+    parts, digest = read_parts(path, limit)
+    return "".join(parts), digest
+
+
+def read_parts(path: PathLike, limit: int) -> tuple[Iterator[str], str]:
+    """The same text in parts that end with a line, since one Greek letter doubles the memory of a string."""
     content = _read_bytes(Path(path), limit)
-    digest = hashlib.sha256(content).hexdigest()
-    text = _decode(content, os.fspath(path))
-    del content
+    return map(_plain, _decode(content, os.fspath(path))), hashlib.sha256(content).hexdigest()
+
+
+def _plain(text: str) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
         for odd, plain in _PLAIN_SPACES.items():
             text = text.replace(odd, plain)
         text = unicodedata.normalize("NFC", text)  # so that a name with an accent matches in every file
-    return text.removesuffix("\x1a"), digest
+    return text.removesuffix("\x1a")
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
     if os.path.isdir(path):  # noqa: PTH112 (never raises)
         raise InputError(f"{path}: this is a folder. Name a file in it.")
     try:
-        if path.stat().st_size <= limit:
+        if (size := path.stat().st_size) <= limit:
             with path.open("rb") as stream:
-                content = stream.read(limit + 1)  # a pipe states no size
+                # Asking for the limit would reserve that much memory, but a pipe states no size.
+                content = stream.read(size + 1)
+                if len(content) > size:
+                    content += stream.read(limit - size)
             if len(content) <= limit:
                 return content
     except FileNotFoundError:
@@ -67,12 +79,26 @@ def _neighbours(path: Path) -> list[str]:
         return []
 
 
-def _decode(content: bytes, origin: str) -> str:
+def _decode(content: bytes, origin: str) -> Iterator[str]:
     if content.startswith(_WORKBOOKS):
         raise InputError(f"{origin}: this is a workbook or an archive, not text. Save it as CSV or YAML.")
-    encoding = _encoding(content)
+    encoding, start, lines = _encoding(content), 0, 0
+    while start < len(content):
+        found = content.find(b"\n", start + _BYTES_AT_ONCE) if encoding.startswith("utf-8") else -1
+        end = found + 1 or len(content)
+        text = _decode_part(content[start:end], encoding, origin)
+        if "\0" in text:
+            line = lines + text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(
+                f"{origin}, line {line}: there is a zero byte, so this is not text. Save it as UTF-8."
+            )
+        start, lines = end, lines + text.count("\n")
+        yield text
+
+
+def _decode_part(content: bytes, encoding: str, origin: str) -> str:
     try:
-        text = content.decode(encoding)
+        return content.decode(encoding)
     except UnicodeDecodeError:
         if not encoding.startswith("utf-8"):
             raise InputError(
@@ -80,13 +106,7 @@ def _decode(content: bytes, origin: str) -> str:
             ) from None
         # Byte by byte, since a UTF-8 file may have had one line added by an older editor.
         legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-        text = content.decode(encoding, "surrogateescape").translate(legacy)
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(
-            f"{origin}, line {line}: there is a zero byte, so this is not text. Save it as UTF-8."
-        )
-    return text
+        return content.decode(encoding, "surrogateescape").translate(legacy)
 
 
 def _encoding(content: bytes) -> str:

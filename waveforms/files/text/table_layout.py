@@ -24,6 +24,7 @@ _NUMBER = re.compile(
 _SETTING = re.compile(r"\"?[^\W\d][\w .()\[\]/-]{0,80}[:=]")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _NAME_WITH_UNIT = re.compile(r'"([^"]*)"|(\S+(?: +(?:\[[^\]]{0,40}\]|\([^)]{0,40}\)))?)')
+_SWEPT_NAME = re.compile(r"(?<=[\s,;])(?=[^\s,;=@(][^\s,;=@]{0,80}(?: \([^@\s]{0,40}\))? @ )")
 _UNIT_SUFFIX = re.compile(r"(.*?)( ?)(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 
 
@@ -217,4 +218,9 @@ def header_cells(line: str, separator: str | None, fitting: range) -> list[str] 
     else:
         words = [inside or bare for inside, bare in _NAME_WITH_UNIT.findall(text)]
         readings = [words, re.split(r"\s{2,}|\t", text.strip())]
+    if " @ " in text and '"' not in text:
+        # COMSOL names a column `V (V) @ a=1, b=2`, and may leave only one space before the next.
+        plain, *swept = _SWEPT_NAME.split(text)
+        names = split_cells(plain, separator) if separator else header_cells(plain, None, range(len(text)))
+        readings.append([*trimmed(names or []), *(name.strip(f" {separator or ''}") for name in swept)])
     return next((cells for cells in map(trimmed, readings) if len(cells) in fitting), None)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from waveforms.arrays import Array
 from waveforms.errors import InputError
-from waveforms.files.text.encodings import PathLike, from_spreadsheet, read_text
+from waveforms.files.text.encodings import PathLike, from_spreadsheet, read_parts
 from waveforms.files.text.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_TABLE_BYTES
 from waveforms.files.text.numbers import parse_number
 from waveforms.files.text.table_layout import (
@@ -191,13 +191,15 @@ def read_table(path: PathLike, *, numeric_header: bool = False) -> TextTable:
 def read_lines(path: PathLike) -> tuple[list[str], str]:
     """The lines of a file within the limits of a table, and its SHA-256."""
     origin = os.fspath(path)
-    text, digest = read_text(path, MAX_TABLE_BYTES)
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(f"{origin}: the table has more lines than the limit of {MAX_ROWS:,}.")
-    lines = text.split("\n")
-    if '"' in text:
+    parts, digest = read_parts(path, MAX_TABLE_BYTES)
+    lines, has_quotes = [""], False
+    for text in parts:
+        if len(lines) - 1 + text.count("\n") > MAX_ROWS:
+            raise InputError(f"{origin}: the table has more lines than the limit of {MAX_ROWS:,}.")
+        lines[-1:] = text.split("\n")
+        has_quotes |= '"' in text
+    if has_quotes:
         _join_quoted_lines(lines)
-    del text
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"{origin}: a line is longer than the limit of {_LONGEST_LINE:,} characters.")
     return lines, digest
@@ -209,12 +211,12 @@ def parse_table(lines: Sequence[str], layout: Layout | None, origin: str, digest
         raise InputError(
             f"{origin}: found no rows of numbers. A table has a header, and then a row on each line."
         )
-    numbers = [n for n, line in enumerate(lines[layout.start - 1 :], layout.start) if _holds_data(line)]
+    numbers = layout.start + np.flatnonzero([*map(_holds_data, lines[layout.start - 1 :])])
     if layout.width > MAX_COLUMNS or layout.width * len(numbers) > MAX_CELLS:
         raise InputError(
             f"{origin}: the table is past the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells."
         )
-    rows = [lines[n - 1] for n in numbers]
+    rows = [lines[n - 1] for n in map(int, numbers)]
     marks = _decimal_marks(rows, layout)
     values = np.empty((len(rows), layout.width - layout.labelled))
     for start in range(0, len(rows), _ROWS_AT_ONCE):
@@ -224,7 +226,7 @@ def parse_table(lines: Sequence[str], layout: Layout | None, origin: str, digest
             _read_cells(rows[part], numbers[part], layout, marks, origin) if block is None else block
         )
     values[np.isinf(values)] = np.nan
-    return TextTable(origin, digest, values, np.array(numbers), layout, rows, marks)
+    return TextTable(origin, digest, values, numbers, layout, rows, marks)
 
 
 def opening(lines: Sequence[str]) -> list[TextLine]:
@@ -284,7 +286,9 @@ def _read_plain(rows: list[str], layout: Layout, marks: str) -> Array | None:
     return block[:, int(layout.labelled) :] if block.shape == (len(rows), layout.width) else None
 
 
-def _read_cells(rows: list[str], numbers: list[int], layout: Layout, marks: str, origin: str) -> Array:
+def _read_cells(
+    rows: list[str], numbers: NDArray[np.int64], layout: Layout, marks: str, origin: str
+) -> Array:
     block = np.full((len(rows), layout.width - layout.labelled), np.nan)
     for values, number, row in zip(block, numbers, rows, strict=True):
         cells = split_cells(row, layout.separator)

@@ -158,6 +158,16 @@ def test_limits(write, monkeypatch, limit):
         read_table(write("table.csv", "a,b,c\n1,2,3\n4,5,6\n"))
 
 
+def test_a_file_reads_the_same_in_parts(write, monkeypatch):
+    monkeypatch.setattr("waveforms.files.text.encodings._BYTES_AT_ONCE", 3)
+    text = '\ufefft [µs],"a\r\nb"\r\n1,2\r\n\r\n3,4'
+    table = read_table(write("a.csv", text))
+    assert (table.header, table.values.tolist()) == (("t [µs]", "a b"), [[1, 2], [3, 4]])
+    assert table.line_numbers.tolist() == [3, 5]
+    with pytest.raises(InputError, match="line 5: there is a zero byte"):
+        read_table(write("a.csv", text + "\0"))
+
+
 @pytest.fixture
 def rig(lab):
     return load_rig(lab().with_name("rig.yaml"))
