@@ -1,4 +1,4 @@
-"""Potentials along a trap's axis, from volts per multipole at several positions on it.
+"""Potentials along a trap's axis, from volts per multipole or from derivatives at positions on it.
 
 Rings of point sources surround the axis. The five lowest harmonics around a ring each make their own terms
 on the axis, so each is fitted alone.
@@ -7,7 +7,7 @@ on the axis, so each is fitted alone.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -32,6 +32,8 @@ _MOST_EQUATIONS = 2000
 _RIDGES = np.logspace(-12, 0, 7)
 # Nothing beyond the quadrupoles is known across the axis, so they hold only this many heights from it.
 _ACROSS = 0.05
+# In heights. Rings that lie farther out than the electrodes cannot follow their potentials.
+_LINE_RADIUS = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +60,67 @@ def fit_axis(
     _require_axis(gradients, curvatures, positions, axis)
     height = float(np.median([own.height for own in calibrations]))
     radius = max(height, float(np.diff(positions).max()))
-    frame = np.roll(np.arange(3), 2 - axis)
-    stated = terms_of(radius * gradients[..., frame], radius**2 * curvatures[..., frame[:, None], frame])
+    stated, sources, designs = _rings(gradients, curvatures, positions, axis, radius)
     patterns = np.array([own.span for own in calibrations], dtype=float).mT
     patterns /= np.linalg.norm(patterns, axis=2, keepdims=True)
+    # Positions that are far apart cannot tell noise from signal.
+    ridges = _RIDGES if np.diff(positions).min() < 0.25 * radius else _RIDGES[2:3]
+
+    found, made = [], np.zeros_like(stated)
+    for design, (_, terms) in zip(designs, _HARMONICS, strict=True):
+        found.append(_fit(design, stated[..., terms], patterns, ridges))
+        made[..., terms] = (design @ found[-1]).mT
+    misses = np.linalg.norm(patterns @ (made - stated), axis=2) / np.linalg.norm(patterns @ stated, axis=2)
+    detours = np.linalg.norm(patterns - patterns @ made @ np.linalg.pinv(made, rtol=1e-6), axis=2)
+
+    potentials = _potentials(
+        calibrations[0].electrodes, positions, axis, origin, height, radius, sources, found
+    )
+    return replace(potentials, detour=float(detours.max())), float(misses.max())
+
+
+def fit_line(
+    electrodes: tuple[str, ...],
+    gradients: Array,
+    curvatures: Array,
+    positions: Array,
+    axis: int,
+    origin: float,
+) -> tuple[ControlPotentials, float]:
+    """Join `gradients` (n, electrodes, 3) and `curvatures` (n, electrodes, 3, 3) at rising `positions` (m).
+
+    Also gives the worst electrode's rms miss of a value that the fit leaves out, as a share of the strongest.
+    """
+    strengths = np.linalg.norm(curvatures.reshape(len(positions), -1), axis=1)
+    fields = np.linalg.norm(gradients.reshape(len(positions), -1), axis=1)
+    # Beyond the electrodes' ends the ratio grows, so only the strong positions count.
+    strong = strengths > 0.5 * strengths.max()
+    if not strong.any() or not (height := float(np.median(2 * fields[strong] / strengths[strong]))):
+        raise CalibrationError("The derivatives are zero. Save those of 1 V on each electrode.")
+    radius = max(_LINE_RADIUS * height, float(np.diff(positions).max()))
+    # More positions than twice the rings add only time.
+    steps = np.floor(2 * _RINGS_PER_RADIUS * positions / radius)
+    some = np.union1d(np.unique(steps, return_index=True)[1], [len(positions) - 1])
+    stated, sources, designs = _rings(gradients[some], curvatures[some], positions[some], axis, radius)
+    found, squares = [], np.zeros(len(electrodes))
+    for design, (_, terms) in zip(designs, _HARMONICS, strict=True):
+        values = stated[..., terms].mT.reshape(-1, len(electrodes))
+        weights, misses = smooth_fit(design.reshape(len(values), -1), values)
+        found.append(weights)
+        squares += (misses**2).sum(axis=0)
+    residual = float(np.sqrt(squares.max() / (stated**2).sum(axis=(0, 2)).max()))
+    return _potentials(electrodes, positions, axis, origin, height, radius, sources, found), residual
+
+
+def _rings(
+    gradients: Array, curvatures: Array, positions: Array, axis: int, radius: float
+) -> tuple[Array, Array, list[Array]]:
+    """In radii and with the axis along z: the stated terms, the sources, and what each harmonic makes.
+
+    Their shapes are (positions, electrodes, 8), (rings, turns, 3) and (positions, its terms, rings).
+    """
+    frame = np.roll(np.arange(3), 2 - axis)
+    stated = terms_of(radius * gradients[..., frame], radius**2 * curvatures[..., frame[:, None], frame])
     along = positions / radius
     count = int(_RINGS_PER_RADIUS * (np.ptp(along) + 4))
     if count > _MOST_RINGS:
@@ -69,30 +128,32 @@ def fit_axis(
     rings = np.linspace(along[0] - 2, along[-1] + 2, count)
     sources = np.stack(np.broadcast_arrays(np.cos(_TURNS), np.sin(_TURNS), rings[:, None]), axis=-1)
     unit_terms = _unit_terms(along, sources)
-    # Positions that are far apart cannot tell noise from signal.
-    ridges = _RIDGES if np.diff(along).min() < 0.25 else _RIDGES[2:3]
+    designs = [np.einsum("krst,s->ktr", unit_terms[..., terms], harmonic) for harmonic, terms in _HARMONICS]
+    return stated, sources, designs
 
-    weights, made = np.zeros((count, len(_TURNS), stated.shape[1] + 1)), np.zeros_like(stated)
-    for harmonic, terms in _HARMONICS:
-        design = np.einsum("krst,s->ktr", unit_terms[..., terms], harmonic)
-        found = _fit(design, stated[..., terms], patterns, ridges)
-        weights[..., :-1] += found[:, None] * harmonic[:, None]
-        made[..., terms] = (design @ found).mT
-    misses = np.linalg.norm(patterns @ (made - stated), axis=2) / np.linalg.norm(patterns @ stated, axis=2)
-    detours = np.linalg.norm(patterns - patterns @ made @ np.linalg.pinv(made, rtol=1e-6), axis=2)
 
+def _potentials(
+    electrodes: tuple[str, ...],
+    positions: Array,
+    axis: int,
+    origin: float,
+    height: float,
+    radius: float,
+    sources: Array,
+    found: Sequence[Array],
+) -> ControlPotentials:
+    """From the weights (rings, electrodes) that were `found` for each harmonic."""
+    weights = np.einsum("hre,hs->rse", found, [harmonic for harmonic, _ in _HARMONICS])
     normals, reach = np.vstack([np.eye(3), -np.eye(3)]), np.full(6, _ACROSS * height)
     reach[[axis, axis + 3]] = positions[-1], -positions[0]
-    potentials = ControlPotentials(
-        calibrations[0].electrodes,
+    return ControlPotentials(
+        electrodes,
         origin * np.eye(3)[axis] + 0,
         height,
-        radius * sources.reshape(-1, 3)[:, np.argsort(frame)],
-        radius * weights.reshape(count * len(_TURNS), -1),
+        radius * np.roll(sources.reshape(-1, 3), axis - 2, axis=1),
+        radius * np.pad(weights.reshape(-1, len(electrodes)), ((0, 0), (0, 1))),
         np.column_stack([normals, -reach]),
-        float(detours.max()),
     )
-    return potentials, float(misses.max())
 
 
 def _unit_terms(along: Array, sources: Array) -> Array:

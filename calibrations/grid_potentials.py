@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ _STANDOFF, _REACHES = 0.7, (0.6, 0.4, 0.25)
 _SOURCES_PER_STANDOFF = 2.4
 _FEWEST_SOURCES, _MOST_SOURCES, _MOST_WEIGHTS = (300, 1000), 6000, 1_300_000
 _MOST_LATTICE = 3e6
+_POINTS_IN_HULL = 500_000
 _GOOD_FIT = 1e-4
 # A potential that spans this many volts touches its electrode, where no fit can follow it.
 _METAL = 0.95
@@ -58,40 +60,39 @@ def fit_region(
     *,
     radius: float | None = None,
     axis: int | None = None,
+    rf: int | None = None,
 ) -> RegionFit:
     """The fit over the largest region where it is as good as the `local` fits, those about the `origin`.
 
-    A grid that comes near an electrode is cut to a tube along `axis`, or else to a cube.
+    A grid that comes near an electrode is cut to a tube along `axis`, or else to a cube. `rf` is the
+    index of the RF electrode, if it is among them.
     """
     grids = list(electrodes.values())
-    height = _height(grids, origin, local)
+    height = electrode_height(grids, origin, local, rf)
     noise = max(
         fit.misfit * (height if grid.values.ndim > 1 else 1) for grid, fit in zip(grids, local, strict=True)
     )
-    groups: dict[tuple[bytes, int], list[int]] = {}
+    groups: list[list[int]] = []
     for index, grid in enumerate(grids):
-        groups.setdefault((grid.points.tobytes(), grid.values.ndim), []).append(index)
-    offsets = [grids[group[0]].points - origin for group in groups.values()]
+        if alike := next((group for group in groups if _same_points(grids[group[0]], grid)), None):
+            alike.append(index)
+        else:
+            groups.append([index])
+    point_sets = [grids[group[0]].points for group in groups]
+    extent = np.array([point_sets[0].min(axis=0), point_sets[0].max(axis=0)]) - origin
     if axis is None:
-        axis = int(np.ptp(offsets[0], axis=0).argmax())
+        axis = int(np.ptp(extent, axis=0).argmax())
     fits, tried = [], set()
-    boxes = list(_half_widths(offsets[0], height, axis, max(fit.radius for fit in local), len(grids)))
+    boxes = list(_half_widths(extent, height, axis, max(fit.radius for fit in local), len(grids)))
     if not any(grid.values.ndim == 1 and np.ptp(grid.values) > _METAL for grid in grids):
         boxes.insert(0, np.full(3, np.inf))
     for half in boxes:
-        inside = [
-            (np.abs(own) <= half).all(axis=1)
-            & (np.linalg.norm(own, axis=1) <= (radius or np.inf) * (1 + 1e-9))
-            for own in offsets
-        ]
+        inside = [_within(points - origin, half, radius) for points in point_sets]
         if (counts := tuple(int(own.sum()) for own in inside)) in tried:
             continue
         tried.add(counts)
-        cut = [
-            (grids[group[0]].points[own], np.stack([grids[k].values[own] for k in group], axis=-1), group)
-            for own, group in zip(inside, groups.values(), strict=True)
-        ]
-        if fit := _fit(cut, tuple(electrodes), origin, height, counts[0] / len(offsets[0])):
+        cut = [(np.flatnonzero(kept), group) for kept, group in zip(inside, groups, strict=True)]
+        if fit := _fit(electrodes, cut, origin, height, counts[0] / len(point_sets[0])):
             fits.append(fit)
             if fit.misses.max() <= max(5 * noise, _GOOD_FIT * fit.variations.max()):
                 return fit
@@ -100,8 +101,27 @@ def fit_region(
     return min(fits, key=lambda fit: fit.misses.max() / fit.variations.max())
 
 
-def _height(grids: Sequence[Grid], origin: Array, local: Sequence[GridFit]) -> float:
-    """The distance to the electrodes, from how fast the derivatives grow with their order."""
+def _same_points(first: Grid, second: Grid) -> bool:
+    return first.values.ndim == second.values.ndim and (
+        first.points is second.points or np.array_equal(first.points, second.points)
+    )
+
+
+def _within(offsets: Array, half: Array, radius: float | None) -> NDArray[np.bool_]:
+    in_box = np.logical_and.reduce((offsets <= half) & (offsets >= -half), axis=1)
+    return in_box & (np.linalg.norm(offsets, axis=1) <= radius * (1 + 1e-9)) if radius else in_box
+
+
+def electrode_height(grids: Sequence[Grid], origin: Array, local: Sequence[GridFit], rf: int | None) -> float:
+    """The distance to the electrodes, from how fast the derivatives grow with their order.
+
+    The RF's grid is taken alone, so that its scale, which may be wrong, has no effect.
+    """
+    if rf is not None and len(grids) > 1:
+        static = [k for k in range(len(grids)) if k != rf]
+        height = electrode_height([grids[k] for k in static], origin, [local[k] for k in static], None)
+        cubic = cubic_size(grids[rf].points, grids[rf].values, origin, 0.3 * height)
+        return min(height, float(3.3 * np.linalg.norm(local[rf].curvature) / cubic)) if cubic else height
     gradient, curvature = (
         float(np.linalg.norm(own)) for own in zip(*((f.gradient, f.curvature) for f in local), strict=True)
     )
@@ -109,7 +129,7 @@ def _height(grids: Sequence[Grid], origin: Array, local: Sequence[GridFit]) -> f
     height = min(2 * gradient / curvature, 1e3 * reach) if gradient and curvature else 10 * reach
     if height < 0.1 * reach:  # only the RF, at its null
         height = 10 * reach
-    cubic = np.linalg.norm([cubic_size(grid.points, grid.values, origin, 0.3 * height) for grid in grids])
+    cubic = math.hypot(*(cubic_size(grid.points, grid.values, origin, 0.3 * height) for grid in grids))
     return float(3.3 * curvature / cubic if cubic and 3.3 * curvature < 3 * height * cubic else height)
 
 
@@ -125,34 +145,41 @@ def _half_widths(offsets: Array, height: float, axis: int, smallest: float, coun
 
 
 def _fit(
-    groups: Sequence[tuple[Array, Array, list[int]]],
-    names: tuple[str, ...],
+    electrodes: Mapping[str, Grid],
+    groups: Sequence[tuple[NDArray[np.intp], list[int]]],
     origin: Array,
     height: float,
     share: float,
 ) -> RegionFit | None:
-    """Each of the `groups` has points, the values there, and the columns that those are. None if unfit."""
-    if min(len(points) for points, _, _ in groups) < 14:
+    """Each of the `groups` has the rows to fit, and the electrodes that share those points. None if unfit."""
+    names, grids = tuple(electrodes), list(electrodes.values())
+    if min(len(kept) for kept, _ in groups) < 14:
         return None
+
+    def scaled(group: int, rows: NDArray[np.intp]) -> Array:
+        return (grids[groups[group][1][0]].points[rows] - origin) / height
+
     try:
-        hulls = [ConvexHull((points - origin) / height) for points, _, _ in groups]
+        hulls = [_hull(scaled(group, kept)) for group, (kept, _) in enumerate(groups)]
     except QhullError:
         return None
     faces = np.unique(np.concatenate([hull.equations for hull in hulls]).round(9) + 0, axis=0)
-    count = sum(len(columns) for _, _, columns in groups)
-    sources = _sources(hulls[0].points, faces, min(_MOST_SOURCES, _MOST_WEIGHTS // count))
+    count = len(grids)
+    sources = _sources(scaled(0, groups[0][0]), faces, min(_MOST_SOURCES, _MOST_WEIGHTS // count))
     if sources is None or faces[:, 3].max() > 1e-6:
         return None
     weights, (misses, variations) = np.zeros((len(sources), len(names) + 1)), np.zeros((2, count))
-    for hull, (_, values, columns) in zip(hulls, groups, strict=True):
-        rows = _some(len(values), max(4000, 4 * len(sources)) // (3 if values.ndim > 2 else 1))
-        if values.ndim > 2:
-            design = unit_gradients(hull.points[rows], sources).reshape(-1, len(sources))
-            wanted = height * np.moveaxis(values[rows], 1, 0).reshape(-1, len(columns))
+    for group, (kept, columns) in enumerate(groups):
+        is_field = grids[columns[0]].values.ndim > 1
+        rows = kept[_some(len(kept), max(4000, 4 * len(sources)) // (3 if is_field else 1))]
+        points, values = scaled(group, rows), np.stack([grids[k].values[rows] for k in columns], axis=-1)
+        if is_field:
+            design = unit_gradients(points, sources).reshape(-1, len(sources))
+            wanted = height * np.moveaxis(values, 1, 0).reshape(-1, len(columns))
         else:
             # The last column takes up the constant, which makes no force.
-            design = np.pad(1 / cdist(hull.points[rows], sources), ((0, 0), (0, 1)), constant_values=10)
-            wanted = values[rows] - values[rows].mean(axis=0)
+            design = np.pad(1 / cdist(points, sources), ((0, 0), (0, 1)), constant_values=10)
+            wanted = values - values.mean(axis=0)
         found, missed = smooth_fit(design, wanted)
         weights[:, columns] = height * found[: len(sources)]
         misses[columns], variations[columns] = (np.sqrt(np.mean(own**2, axis=0)) for own in (missed, wanted))
@@ -160,6 +187,19 @@ def _fit(
     potentials = SourcePotentials(names, origin, height, origin + height * sources, weights, faces)
     bounds = [np.max([own.min_bound for own in hulls], 0), np.min([own.max_bound for own in hulls], 0)]
     return RegionFit(potentials, origin + height * np.array(bounds), share, misses, variations)
+
+
+def _hull(points: Array) -> ConvexHull:
+    """From the corners of its parts, since Qhull takes far more memory than the points do."""
+    if len(points) <= _POINTS_IN_HULL:
+        return ConvexHull(points)
+    corners = []
+    for part in np.array_split(points, len(points) // _POINTS_IN_HULL + 1):
+        try:
+            corners.append(part[ConvexHull(part).vertices])
+        except QhullError:  # This part is flat.
+            corners.append(part)
+    return ConvexHull(np.concatenate(corners))
 
 
 def _sources(points: Array, faces: Array, most: int) -> Array | None:

@@ -47,13 +47,13 @@ def fit_grid(points: Array, potential: Array, centre: Array, radius: float | Non
     if not _inside(points, centre):
         raise CalibrationError("The ion's position lies outside the grid. Check it, and the length unit.")
     distance = np.linalg.norm(points - centre, axis=1)
-    ordered = np.sort(distance)
+    count = min(len(points), _MOST_POINTS)
+    ordered = np.sort(np.partition(distance, count - 1)[:count])
 
     def within(limit: float) -> GridFit | None:
         near = distance <= limit * (1 + 1e-9)
         return _fit(points[near] - centre, potential[near])
 
-    count = min(len(points), _MOST_POINTS)
     best = within(min(radius or np.inf, ordered[count - 1]))
     if best is None:
         raise CalibrationError(

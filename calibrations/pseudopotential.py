@@ -13,6 +13,7 @@ from calibrations.null import step_to_null
 
 _FEWEST_POINTS = 120
 _LAPLACE = 0.1
+_FLAT = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,12 @@ def is_well(points: Array, values: Array) -> bool:
     return bool(weakest > -0.1 * strongest and np.trace(curvature) > 1.3 * strongest and residual < 0.3)
 
 
-def is_cone(points: Array, values: Array) -> bool:
-    """Whether a well is the size of a field, whose square is the smooth one."""
+def is_cone(points: Array, values: Array, margin: float = 1.0) -> bool:
+    """Whether a well is the size of a field, whose square is the smoother one by this `margin`."""
     centre = points[_lowest(points, values)]
-    return _quadratic(points, values**2, centre)[2] < _quadratic(points, values, centre)[2]
+    plain, squared = (_quadratic(points, power, centre)[2] for power in (values, values**2))
+    # A bowl and its square may both be fitted to rounding error.
+    return plain > max(margin * squared, 1e-6)
 
 
 def fit_well(points: Array, values: Array) -> Well:
@@ -52,12 +55,20 @@ def fit_well(points: Array, values: Array) -> Well:
             raise CalibrationError(
                 "The pseudopotential has no minimum inside the grid. Check which is the RF."
             )
-        flat = axes[:, sizes < 2e-3 * sizes[2]]
+        flat = axes[:, sizes < _FLAT * sizes[2]]
         null = (
             null + step_to_null(gradient, curvature) + (flat @ flat.T @ (middle - null) if not attempt else 0)
         )
     if np.any(np.abs(null - middle) > np.ptp(points, axis=0) / 2):
         raise CalibrationError("The pseudopotential has no minimum inside the grid. Check which is the RF.")
+    return Well(null, well_root(curvature), residual)
+
+
+def well_root(curvature: Array) -> Array:
+    """The symmetric, traceless matrix (3, 3) for which |root r|² has this `curvature`."""
+    sizes, axes = np.linalg.eigh(curvature)
+    if sizes[2] <= 0:
+        raise CalibrationError("The pseudopotential has no minimum here. Check which is the RF.")
     # Squaring hides the signs. Laplace's equation sets the strongest against the other two.
     weak, second, strongest = np.sqrt(sizes.clip(min=0) / 2)
     if abs(strongest - second - weak) > _LAPLACE * strongest:
@@ -67,11 +78,11 @@ def fit_well(points: Array, values: Array) -> Well:
             "the DC potential."
         )
     # The root magnifies noise on the weak axis, so that one is taken from the other two.
-    weak = strongest - second if flat.size == 0 else 0.0
+    weak = strongest - second if sizes[0] >= _FLAT * sizes[2] else 0.0
     strongest = strongest if weak else (strongest + second) / 2
     if strongest - second < 1e-2 * strongest or second - weak < 1e-2 * strongest:
         axes = _nearest_to_coordinates(axes, 0 if second - weak > strongest / 2 else 2)
-    return Well(null, axes * [weak, strongest - weak, -strongest] @ axes.T, residual)
+    return axes * [weak, strongest - weak, -strongest] @ axes.T
 
 
 def _nearest_to_coordinates(axes: Array, single: int) -> Array:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from waveforms.cli.console import JsonOption, print_json, reporting_errors, warn
+from waveforms.errors import InputError
 
 if TYPE_CHECKING:
+    from calibrations.geometry import Electrode
     from waveforms.files.lab.findings import Findings
 
 app = typer.Typer(
@@ -19,6 +22,9 @@ app = typer.Typer(
 
 Out = Annotated[Path, typer.Option(metavar="YAML", help="The calibration file to write.")]
 Source = Annotated[Path, typer.Argument(metavar="CALIBRATION", help="A calibration file.")]
+EachPolygon = Annotated[
+    bool, typer.Option("--each-polygon", help="GDS: polygons that touch are separate electrodes.")
+]
 Text = str | None
 
 
@@ -42,9 +48,11 @@ def import_(
     multipoles: Annotated[
         Text, _option("A,B,...", "The multipoles in order, if the file has no header.")
     ] = None,
-    position: Annotated[Text, _option("N", "Control file: the position's label, or else its column.")] = None,
+    position: Annotated[
+        Text, _option("N", "Control file, line: the position's label, or else its column.")
+    ] = None,
     position_unit: Annotated[
-        Text, _option("UNIT", "Control file: keep all positions, whose unit this is.")
+        Text, _option("UNIT", "Control file, line: keep all positions, whose unit this is.")
     ] = None,
     axis: Annotated[Text, _option("X|Y|Z", "Control file: the axis of the positions. Default: z.")] = None,
     missing_are_zero: Annotated[
@@ -62,21 +70,26 @@ def import_(
     rf_frequency: Annotated[Text, _option("FREQUENCY", "The frequency of the RF drive.")] = None,
     rf_amplitude: Annotated[Text, _option("VOLTS", "Its amplitude, zero to peak.")] = None,
     rf_electrode: Annotated[Text, _option("NAME", "The row or the grid that is the RF electrode.")] = None,
-    rf_unit: Annotated[
-        Text, _option("UNIT", "That grid's unit, if it is a field or a pseudopotential.")
+    rf_unit: Annotated[Text, _option("UNIT", "That grid's unit, such as V/m, V/50um or eV.")] = None,
+    rf_reference: Annotated[
+        Text,
+        _option(
+            "VOLTS,FREQUENCY,MASS", "What a pseudopotential was computed for. For a field, the volts alone."
+        ),
     ] = None,
     rf_curvature: Annotated[
         Text, _option("XX,YY,ZZ", "The RF curvature per volt, in the length unit.")
     ] = None,
     rf_q: Annotated[Text, _option("QX,QY,QZ", "The Mathieu q values, with signs.")] = None,
     rf_secular: Annotated[Text, _option("FX,FY,FZ", "Scale the RF to these measured frequencies.")] = None,
-    ion: Annotated[Text, _option("NAME", "The ion that --rf-q or --rf-secular holds for.")] = None,
+    ion: Annotated[Text, _option("NAME", "The ion for --rf-q, --rf-secular and the figures.")] = None,
     valid_radius: Annotated[
         Text, _option("LENGTH", "How far from the RF null the calibration holds.")
     ] = None,
+    each_polygon: EachPolygon = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Turn a lab's table or potential grids into a calibration file, or add the RF drive to one."""
+    """Turn a lab's table, grids or derivatives into a calibration file, or add the RF drive to one."""
     from waveforms.files.lab.importing import TableOptions, import_calibration
     from waveforms.files.lab.rf_options import RfOptions
 
@@ -93,6 +106,8 @@ def import_(
         columns,
         index_order,
         rf_unit,
+        rf_reference,
+        each_polygon or None,
     )
     rf = RfOptions(rf_frequency, rf_amplitude, rf_electrode, rf_curvature, rf_q, rf_secular, ion)
     with reporting_errors(as_json):
@@ -105,7 +120,7 @@ def geometry(
     file: Annotated[
         Path, typer.Argument(metavar="GEOMETRY", help="The electrodes' outlines, in YAML, JSON or GDS.")
     ],
-    out: Out,
+    out: Annotated[Path | None, _option("YAML", "The calibration file to write.")] = None,
     length_unit: Annotated[Text, _option("UNIT", "JSON: the unit of length, such as um.")] = None,
     rf_electrode: Annotated[Text, _option("A,B,...", "JSON, GDS: the outlines that carry the RF.")] = None,
     rf_frequency: Annotated[Text, _option("FREQUENCY", "JSON, GDS: the frequency of the RF drive.")] = None,
@@ -114,14 +129,48 @@ def geometry(
     gap: Annotated[Text, _option("LENGTH", "JSON, GDS: the widest gap to split, or 0 for none.")] = None,
     layer: Annotated[Text, _option("N,N,...", "GDS: the layers of the electrodes.")] = None,
     cell: Annotated[Text, _option("NAME", "GDS: the cell of the chip.")] = None,
+    each_polygon: EachPolygon = False,
+    ion: Annotated[
+        Text, _option("NAME", "The ion to give q and the radial frequency for. Default: 40Ca+.")
+    ] = None,
+    plot: Annotated[
+        Path | None, _option("PNG", "Draw the electrodes as read, with their names. Also PDF or SVG.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compute the calibration of a surface trap from the outlines of its electrodes."""
-    from waveforms.files.lab.outline_import import OutlineOptions, import_outlines
+    from waveforms.files.lab.outline_import import OutlineOptions, import_outlines, read_electrodes
+    from waveforms.files.lab.rf_figures import with_figures
 
-    options = OutlineOptions(length_unit, rf_electrode, rf_frequency, rf_amplitude, near, gap, layer, cell)
+    options = OutlineOptions(
+        length_unit, rf_electrode, rf_frequency, rf_amplitude, near, gap, layer, cell, each_polygon or None
+    )
     with reporting_errors(as_json):
-        _finish(import_outlines(file, options), "geometry", [file], out, as_json)
+        if plot:
+            # Drawn first, since the picture helps most where the rest then fails.
+            electrodes, warnings = read_electrodes(file, options)
+            _draw(plot, electrodes)
+        if out:
+            findings = with_figures(import_outlines(file, options), ion)
+            _finish(findings, "geometry", [file], out, as_json)
+        elif not plot:
+            raise InputError("Give --out for the calibration, --plot for a picture, or both.")
+        else:
+            for warning in warnings:
+                warn(warning)
+            if as_json:
+                print_json({"status": "done", "electrodes": [*electrodes], "warnings": warnings, "out": None})
+
+
+def _draw(path: Path, electrodes: Mapping[str, Electrode]) -> None:
+    from waveforms.files.text.writing import atomic_write
+    from waveforms.report.electrode_plot import plot_electrodes
+
+    if (kind := path.suffix.casefold()[1:]) not in ("png", "pdf", "svg"):
+        raise InputError(f"--plot: {path} is no picture's name. End it in .png, .pdf or .svg.")
+    with atomic_write(path, binary=True) as stream:
+        plot_electrodes(electrodes).savefig(stream, format=kind)
+    print(f"Drew the electrodes in {path}.", file=sys.stderr)
 
 
 @app.command()

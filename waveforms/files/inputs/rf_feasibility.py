@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrations.calibration import Calibration, RfDrive
+from calibrations.diagnostics import EDGE_OF_STABILITY
 from waveforms.experiment import Experiment
 from waveforms.files.text.documents import Document, Key
 from waveforms.files.text.wording import with_prefix
 
-_EDGE_OF_STABILITY = 0.908
 _HIGHEST_ADVISED_Q = 0.6
 _FAR_TOO_WEAK = 3
 _FAR_TOO_FAST = 5000
@@ -42,7 +42,7 @@ def check_rf(experiment: Experiment, document: Document, calibration: Document) 
     if slow or rf.frequency > _FAR_TOO_FAST * max(pair) > 0:
         fault = "less than twice" if slow else f"over {_FAR_TOO_FAST} times"
         fact = f"the RF's {drive} is {fault} the secular frequency of {asked}. Check the unit, and"
-        if unusual or q.max() > _EDGE_OF_STABILITY:
+        if unusual or q.max() > EDGE_OF_STABILITY:
             way = "raise" if slow else "lower"
             advice = f"{way} `frequency` to some 10 to 100 times the secular one."
             raise calibration.error(("rf", "frequency"), f"{fact} {advice}")
@@ -53,11 +53,11 @@ def check_rf(experiment: Experiment, document: Document, calibration: Document) 
     advised = math.hypot(*pair, 2 * max(pair)) / held if held and max(pair) else math.inf
     strength = "amplitude" if rf.q is None else "q"
     place = ("rf", "frequency" if unusual else strength)
-    if q.max() > _EDGE_OF_STABILITY:
+    if q.max() > EDGE_OF_STABILITY:
         raise calibration.error(
             place,
             f"the RF at {drive} gives {ion.name} a Mathieu q of {q.max():.3g}, and no ion is held above "
-            f"{_EDGE_OF_STABILITY}. Lower `{strength}`{_advice(rf, advised, q.max())}"
+            f"{EDGE_OF_STABILITY}. Lower `{strength}`{_advice(rf, advised, q.max())}"
             + ", or raise `frequency`" * (rf.q is None)
             + ".",
         )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from waveforms.errors import InputError
+from waveforms.files.lab import vtk_to_npz
 from waveforms.files.lab.formats import HDF5, MATLAB, NPY, NPZ, VTK, library, reading
-from waveforms.files.text.encodings import read_text
-from waveforms.files.text.limits import MAX_CELLS, MAX_TABLE_BYTES
+from waveforms.files.lab.grid_size import require_size
+from waveforms.files.text.encodings import read_parts
+from waveforms.files.text.limits import MAX_ROWS, MAX_TABLE_BYTES
 
 Arrays = dict[str, Any]
 UNIT_OF = "unit of "
@@ -22,19 +26,16 @@ UNIT_OF = "unit of "
 def read_arrays(path: Path, kind: str) -> Arrays:
     """By name, with `/` after a group's. None stands for what cannot be read, such as a pickled object."""
     with reading(path, kind), warnings.catch_warnings(action="ignore"):
-        if kind in (NPY, NPZ):
-            return _numpy(path)
         if kind == MATLAB:
             from scipy.io import loadmat
 
-            return dict(_flattened(loadmat(path, simplify_cells=True)))
-        return _hdf5(path) if kind == HDF5 else _vtk(path, kind)
-
-
-def _too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path}: the arrays are past the limit of {MAX_CELLS:,} cells. Export a smaller region."
-    )
+            arrays = dict(_flattened(loadmat(path, simplify_cells=True)))
+        elif kind in (NPY, NPZ):
+            arrays = _numpy(path)
+        else:
+            arrays = _hdf5(path) if kind == HDF5 else _vtk(path, kind)
+    require_size(str(path), cells=sum(array.size for array in arrays.values() if array is not None))
+    return arrays
 
 
 def _numpy(path: Path) -> Arrays:
@@ -51,8 +52,8 @@ def _numpy(path: Path) -> Arrays:
         stream.seek(0)
         arrays: Arrays = {}
         with np.load(stream, allow_pickle=False) as archive:
-            if sum(member.file_size for member in archive.zip.infolist()) > MAX_TABLE_BYTES:
-                raise _too_large(path)
+            # The arrays are not unpacked yet, so each cell is taken to be a double.
+            require_size(str(path), cells=sum(member.file_size for member in archive.zip.infolist()) // 8)
             for name in archive.files:
                 try:
                     arrays[name] = archive[name]
@@ -88,8 +89,7 @@ def _hdf5(path: Path) -> Arrays:
             return
         if stated:
             arrays[UNIT_OF + name] = np.asarray(item.attrs[stated[0]]).astype("O")
-        if (item.size or 0) + sum(np.size(own) for own in arrays.values()) > MAX_CELLS:
-            raise _too_large(path)
+        require_size(str(path), cells=(item.size or 0) + sum(map(np.size, arrays.values())))
         if item.external or item.is_virtual:
             arrays[f"{name} (kept in another file)"] = None
         elif (matlab := item.attrs.get("MATLAB_class")) is None:
@@ -106,17 +106,24 @@ def _hdf5(path: Path) -> Arrays:
 
 
 def _vtk(path: Path, kind: str) -> Arrays:
-    meshio = library("meshio", "VTK files")
+    library("vtk", "VTK files", "vtkmodules")
     with path.open("rb") as stream, TemporaryDirectory() as folder:
-        if kind == VTK and b"BINARY" not in stream.read(400).upper():
-            # meshio takes only ASCII, which a title or an editor's encoding need not be.
-            text, path = read_text(path, MAX_TABLE_BYTES)[0], Path(folder, "plain.vtk")
-            path.write_bytes(text.encode("ascii", "replace"))
-        mesh = (meshio.vtk if kind == VTK else meshio.vtu).read(str(path))
-    arrays: Arrays = {name: np.array(values, dtype=float) for name, values in mesh.point_data.items()}
-    # ParaView writes zeros, and this mask, where it has resampled outside the mesh.
-    if (valid := arrays.pop("vtkValidPointMask", None)) is not None:
-        for values in arrays.values():
-            values[valid.ravel() == 0] = np.nan
-    arrays.pop("vtkGhostType", None)
-    return arrays | {"points": mesh.points} | {f"{name} (on cells)": None for name in mesh.cell_data}
+        source, target = path, Path(folder, "arrays.npz")
+        if kind == VTK and not re.search(rb"(?im)^\s*BINARY\s*$", stream.read(600)):
+            # VTK knows nothing of the encodings that editors save in.
+            source = Path(folder, "plain.vtk")
+            with source.open("w", encoding="utf-8", newline="") as plain:
+                plain.writelines(read_parts(path, MAX_TABLE_BYTES)[0])
+                plain.write("\n")
+        arguments = [source, target, "legacy" if kind == VTK else "xml", MAX_ROWS]
+        done = subprocess.run(
+            [sys.executable, "-P", vtk_to_npz.__file__, *map(str, arguments)], capture_output=True
+        )
+        if done.returncode:
+            complaint = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            complaint = complaint.replace(str(source), path.name)
+            raise ValueError(complaint if done.returncode == 1 else "VTK crashed on it, or ran out of memory")
+        with np.load(target) as saved:
+            require_size(str(path), int(saved["count"]))
+            arrays = {name: saved[f"arr_{index}"] for index, name in enumerate(saved["names"].tolist())}
+            return arrays | {"points": saved["points"]} | dict.fromkeys(saved["others"].tolist())

@@ -16,6 +16,9 @@ from waveforms.files.text.units import is_unit, unit_scale
 from waveforms.files.text.wording import blaming, quoted
 from waveforms.files.text.yaml_reader import parse_yaml
 
+# A fit that misses by more than these shares is warned of, or is an error.
+POOR_FIT, USELESS_FIT = 0.01, 0.1
+
 _LENGTH = re.compile(r"(?<![^\W\d])[nuµμmc]?m(?![^\W\d])")
 _STATED = re.compile(r'\W*(length[ _])?units?"?\s*[,;:=\t|][\s"]*([^,;"\t|]*)', re.IGNORECASE)
 
@@ -30,6 +33,19 @@ def length_scale(unit: str) -> float:
     if not 1e-12 <= scale <= 1e3:
         raise InputError(f"{quoted(unit)} is no trap's unit of length. Give one such as mm or 50um.")
     return scale
+
+
+def field_scale(unit: str | None) -> float | None:
+    """In V/m, of a unit such as `V/mm`, or of a scaled one such as `V/50um`. None for any other."""
+    volts, _, length = (part.strip(" ()") for part in (unit or "").partition("/"))
+    if is_unit(volts, "voltage") and is_unit(length.lstrip("0123456789.,e+- "), "length"):
+        return unit_scale(volts, "voltage") / length_scale(length)
+    return None
+
+
+def positive_option(text: str, kind: str, option: str) -> float:
+    with blaming(option):
+        return quantity(kind, positive=True).read(text)
 
 
 def length_in(unit: str | None) -> str | None:
@@ -48,7 +64,10 @@ def agreed_length(stated: Sequence[str | None], given: str | None, option: str =
     """The unit that a file states, or else the one that the user gives. None may contradict another."""
     units = [unit for unit in (*stated, given) if unit]
     if not units:
-        raise InputError(f"the file does not say its unit of length. Give it, for example {option} um.")
+        raise InputError(
+            "the file does not say its unit of length. Look up the one that it was written in, and give it: "
+            f"for example {option} um for micrometres, m for SI, or 50um if one unit stands for 50 µm."
+        )
     for unit in units:
         if abs(length_scale(unit) / length_scale(units[0]) - 1) > 1e-9:
             if unit in stated:

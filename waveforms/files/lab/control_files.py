@@ -13,7 +13,7 @@ from calibrations.calibration import Calibration
 from calibrations.control_potentials import fit_axis
 from waveforms.arrays import Array
 from waveforms.errors import InputError
-from waveforms.files.lab.checks import agreed_length, length_scale
+from waveforms.files.lab.checks import POOR_FIT, USELESS_FIT, agreed_length, length_scale
 from waveforms.files.lab.findings import Findings
 from waveforms.files.text import fields
 from waveforms.files.text.numbers import parse_number
@@ -21,7 +21,6 @@ from waveforms.files.text.tables import TextTable
 from waveforms.files.text.wording import blaming, listed, quoted
 
 _WITH_UNIT = re.compile(r"(.*?)\s*([nuµμmc]?m)?")
-_POOR_FIT = 1e-2
 # In heights. On a segmented chip, positions half a height apart leave errors of 4 % between them.
 _WIDE_STEP = 0.4
 
@@ -135,7 +134,10 @@ def _column(table: TextTable, labels: Array | None, position: str | None, defaul
     else:
         choices = f"one of {listed(f'{label:g}' for label in labels)}"
         if position is None:
-            position, choices = default, f"{choices}. Or keep them all, with their unit: --position-unit um"
+            position, choices = (
+                default,
+                f"{choices}. Or keep them all, in their unit (for µm, --position-unit um)",
+            )
     if position is None:
         raise table.error(f"there are {width} ion positions. Choose with --position: {choices}.")
     with blaming(f"{table.origin}, position"):
@@ -163,11 +165,13 @@ def along_axis(
         f"multipoles by at most {residual:.1e}."
     )
     doubts = []
-    if residual > _POOR_FIT:
+    if residual > POOR_FIT:
         doubts.append(
             f"a pattern misses its multipole by {residual:.1%}, since the columns do not change "
             "smoothly. Check their order, and write them with more digits."
         )
+    if residual > USELESS_FIT:
+        raise InputError(f"{doubts[0]} Or import one column, with --position and no --position-unit.")
     if step > (widest := _WIDE_STEP * potentials.height):
         doubts.append(
             f"the positions are up to {step * 1e6:.3g} µm apart, so the field between them is a guess. Give "

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from waveforms.errors import InputError
+from waveforms.files.lab.grid_size import SMALLER_GRID
 from waveforms.files.text.limits import MAX_TABLE_BYTES
 
 TEXT, YAML, JSON, GDS, OASIS = "text", "YAML", "JSON", "GDS", "OASIS"
-NPZ, NPY, MATLAB, HDF5, VTK, VTU = ".npz", ".npy", "MATLAB", "HDF5", "VTK", "VTU"
+NPZ, NPY, MATLAB, HDF5, VTK, VTK_XML = ".npz", ".npy", "MATLAB", "HDF5", "VTK", "VTK XML"
 OUTLINES = (JSON, GDS, OASIS)
 
 _MAGIC = {
@@ -35,7 +36,7 @@ _SUFFIXES = {
         MATLAB: ".mat",
         HDF5: ".h5 .hdf5",
         VTK: ".vtk",
-        VTU: ".vtu",
+        VTK_XML: ".vtu .vti .vtr .vts .vtp",
     }.items()
     for suffix in suffixes.split()
 }
@@ -44,7 +45,7 @@ _PICKLE = ("a Python pickle, which can run code when it is opened", "Save its ar
 _UNREAD = {
     ".pkl .pickle .p .joblib": _PICKLE,
     ".mph .mphbin .mphtxt": ("a COMSOL model", "Export its data in the Spreadsheet format."),
-    ".vti .vtr .vts .vtp .vtm .pvd .pvtu": ("a kind of VTK XML file", "Save it as legacy .vtk, or as .vtu."),
+    ".vtm .pvd .pvtu .pvti .pvtr": ("a list of VTK files", "Merge its blocks, and save them as one .vtu."),
     ".pa .pa0 .pa1 .pa# .patxt": ("a SIMION potential array", _AS_GRID),
     ".aedt .cst .nc .xdmf .msh": ("a field solver's own file", _AS_GRID),
     ".step .stp .iges .igs .stl .dxf .dwg .svg .gbr": ("a drawing", "Export the electrodes as GDS or JSON."),
@@ -70,13 +71,15 @@ def file_format(path: Path) -> str:
     if kind == TEXT and unread:
         raise InputError(f"{path}: this is {unread[0]}, and is not read. {unread[1]}")
     if size > MAX_TABLE_BYTES:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_TABLE_BYTES // 2**20} MiB.")
+        raise InputError(
+            f"{path}: the file is larger than the limit of {MAX_TABLE_BYTES // 2**20} MiB. {SMALLER_GRID}"
+        )
     return kind
 
 
-def library(name: str, purpose: str) -> Any:
+def library(name: str, purpose: str, module: str | None = None) -> Any:
     try:
-        return importlib.import_module(name)
+        return importlib.import_module(module or name)
     except ImportError:
         raise InputError(
             f'Reading {purpose} needs the package {name}. Install it: pip install "trapwave[formats]"'
@@ -87,7 +90,7 @@ def library(name: str, purpose: str) -> Any:
 def reading(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # each library raises errors of many unrelated types
         cause = " ".join(str(error).split())[:100] or type(error).__name__

@@ -97,17 +97,33 @@ class GeometryFile(FileSchema):
 
 def read_geometry(source: Source) -> Findings:
     """The calibration at the RF null of a geometry file."""
-    document = read_document(source, "geometry")
-    content = document.validate(GeometryFile)
-    unit = unit_scale(content.length_unit, "length")
-    electrodes = {
-        name: _shapes(document, unit, one, "electrodes", name) for name, one in content.electrodes.items()
-    }
-    rf = _shapes(document, unit, content.rf.shapes, "rf", "shapes")
+    document, content, unit = _content(source)
+    electrodes, rf = _outlines(document, content, unit)
     with document.at():
         drive = content.rf.frequency, content.rf.amplitude
         trap = SurfaceTrap(electrodes, rf, *drive, _scaled(content.near, unit), content.valid_radius)
         return surface_findings(trap)
+
+
+def geometry_shapes(source: Source) -> dict[str, list[Shape]]:
+    """All electrodes of a geometry file, the RF among them, even if they overlap."""
+    electrodes, rf = _outlines(*_content(source))
+    return {**electrodes, "RF (driven)" if "RF" in electrodes else "RF": rf}
+
+
+def _content(source: Source) -> tuple[Document, GeometryFile, float]:
+    document = read_document(source, "geometry")
+    content = document.validate(GeometryFile)
+    return document, content, unit_scale(content.length_unit, "length")
+
+
+def _outlines(
+    document: Document, content: GeometryFile, unit: float
+) -> tuple[dict[str, list[Shape]], list[Shape]]:
+    electrodes = {
+        name: _shapes(document, unit, one, "electrodes", name) for name, one in content.electrodes.items()
+    }
+    return electrodes, _shapes(document, unit, content.rf.shapes, "rf", "shapes")
 
 
 def surface_findings(trap: SurfaceTrap) -> Findings:

@@ -13,11 +13,12 @@ import numpy as np
 from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.lab.array_files import UNIT_OF, Arrays
-from waveforms.files.lab.grid_files import Column, GridFile, coordinate
+from waveforms.files.lab.grid_files import ENERGIES, Column, GridFile, coordinate
+from waveforms.files.lab.grid_size import require_size
 from waveforms.files.text.units import is_unit
 from waveforms.files.text.wording import blaming, listed, quoted
 
-_POINTS = ("points", "coords", "coordinates", "xyz", "positions", "nodes", "grid")
+POINTS = ("points", "coords", "coordinates", "xyz", "positions", "nodes", "grid")
 _VECTOR = re.compile(r"(?<![a-z])e(?![a-z\d])|field", re.IGNORECASE)
 
 # Takes an array to its values at the points (n, slices), or to None if it has another shape.
@@ -26,24 +27,14 @@ Flatten = Callable[[Array], Array | None]
 
 def grid_of_arrays(origin: str, arrays: Arrays, index_order: str | None) -> GridFile:
     """`index_order` is that of the axes in an array, as in `yxz`, where its shape does not show it."""
-    words = {name: found for name, value in arrays.items() if (found := _words(value))}
+    numbers, units, stated, labels = contents(origin, arrays)
     with blaming(origin):
-        numbers = {
-            name: _real(name, value)
-            for name, value in arrays.items()
-            if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
-        }
-        units = {name: words.get(UNIT_OF + name, [None])[0] for name in numbers}
-        stated = [own[0] for name, own in words.items() if _is_length_unit(name, own[0])]
         if len(numbers) == 1 and (table := next(iter(numbers.values()))).ndim == 2 and table.shape[1] > 3:
             return GridFile(origin, table[:, :3], stated, [Column("", None, own) for own in table.T[3:]])
         points, flatten, taken = _coordinates(numbers, index_order, arrays)
         stated += [
             own for name in taken for own in (units[name], (coordinate(_last(name)) or (0, None))[1]) if own
         ]
-        labels = next(
-            (own for name, own in words.items() if _last(name).lower() in ("names", "electrodes")), []
-        )
         columns, left_out = [], [name for name, value in arrays.items() if value is None]
         rest = [name for name in numbers if name not in taken]
         for name, short in zip(rest, _short_names(rest), strict=True):
@@ -62,6 +53,25 @@ def grid_of_arrays(origin: str, arrays: Arrays, index_order: str | None) -> Grid
     return GridFile(origin, points, stated, columns, left_out)
 
 
+def contents(
+    origin: str, arrays: Arrays
+) -> tuple[dict[str, Array], dict[str, str | None], list[str | None], list[str]]:
+    """The arrays of numbers, their units, the units of length that the file states, and its `names`."""
+    words = {name: found for name, value in arrays.items() if (found := _words(value))}
+    with blaming(origin):
+        numbers = {
+            name: _real(name, value)
+            for name, value in arrays.items()
+            if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
+        }
+    units = {name: words.get(UNIT_OF + name, [None])[0] for name in numbers}
+    stated: list[str | None] = [text[0] for name, text in words.items() if _is_length_unit(name, text[0])]
+    labels = next(
+        (text for name, text in words.items() if _last(name).lower() in ("names", "electrodes")), []
+    )
+    return numbers, units, stated, labels
+
+
 def _words(value: Any) -> list[str]:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "USO":
         return []
@@ -74,7 +84,8 @@ def _words(value: Any) -> list[str]:
 def _is_length_unit(name: str, unit: str) -> bool:
     key = _last(name).casefold()
     general = key in ("unit", "units") and not name.startswith(UNIT_OF)
-    return key in ("length_unit", "lengthunit") or (general and not is_unit(unit, "voltage"))
+    of_the_values = unit in ENERGIES or (is_unit(unit) and not is_unit(unit, "length"))
+    return key in ("length_unit", "lengthunit") or (general and not of_the_values)
 
 
 def _real(name: str, value: Array) -> Array:
@@ -84,7 +95,7 @@ def _real(name: str, value: Array) -> Array:
     ):
         raise InputError(f"{quoted(name)} is complex. Export its real part, at the phase of the drive.")
     with np.errstate(invalid="ignore"):
-        return np.squeeze(value.real).astype(float)
+        return np.squeeze(value.real).astype(float, copy=False)
 
 
 def _last(name: str) -> str:
@@ -119,7 +130,7 @@ def _coordinates(
             )
         shape, points = axes[0].shape, np.column_stack([own.ravel() for own in axes])
     else:
-        names = [name for name in numbers if _last(name).casefold() in _POINTS and 3 in numbers[name].shape][
+        names = [name for name in numbers if _last(name).casefold() in POINTS and 3 in numbers[name].shape][
             :1
         ]
         if not names or numbers[names[0]].ndim < 2 or 3 not in np.take(numbers[names[0]].shape, [0, -1]):
@@ -158,8 +169,7 @@ def _lattice(axes: list[Array], index_order: str | None) -> tuple[Array, Flatten
             raise InputError(f"--index-order: {quoted(index_order)} is not an order of the axes, as xyz is.")
         orders = [tuple(map("xyz".index, letters))]
     count = math.prod(map(len, axes))
-    if count > 1e8:
-        raise InputError(f"the axes make {count:,} points, but no array has that many. Check x, y and z.")
+    require_size("x, y and z", count)
 
     def flatten(values: Array) -> Array | None:
         readings = []
@@ -174,4 +184,4 @@ def _lattice(axes: list[Array], index_order: str | None) -> tuple[Array, Flatten
             )
         return readings[0] if readings else None
 
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3), flatten
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, 3), flatten

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from waveforms.arrays import Array
 from waveforms.errors import InputError
+from waveforms.files.lab.ansys_files import ansys_header, ansys_unit, as_remarks
 from waveforms.files.lab.checks import stated_length
 from waveforms.files.lab.grid_files import Column, GridFile, coordinate
-from waveforms.files.text.table_layout import split_unit
-from waveforms.files.text.tables import TextTable, read_table
-from waveforms.files.text.wording import quoted
+from waveforms.files.text.table_layout import find_layout, split_unit
+from waveforms.files.text.tables import TextTable, opening, parse_table, read_lines
+from waveforms.files.text.wording import blaming, quoted
 
 _NOT_A_VOLUME = "this is not a grid in three dimensions. Export x, y and z over a volume around the ion."
 # COMSOL writes `es.V (V) @ n=1` for each value of a swept parameter.
@@ -23,17 +23,15 @@ _SWEPT = re.compile(r"\S+ \(([^()]*)\) @ .*")
 
 def read_grid_table(path: Path) -> TextTable:
     """Any table. COMSOL's other two formats, which have sections, are named as such."""
-    if path.is_file():
-        with suppress(OSError), path.open("rb") as stream:
-            if re.search(rb"^% ?(Grid|Coordinates)\W*$", stream.read(4000), re.MULTILINE):
-                raise InputError(
-                    f"{path}: this is COMSOL's Grid or Sectionwise format. Export it as a Spreadsheet."
-                )
-    return read_table(path)
+    lines, digest = read_lines(path)
+    if any(re.fullmatch(r"% ?(Grid|Coordinates)\W*", line) for line in lines[:50]):
+        raise InputError(f"{path}: this is COMSOL's Grid or Sectionwise format. Export it as a Spreadsheet.")
+    as_remarks(lines)
+    return parse_table(lines, find_layout(opening(lines), False), str(path), digest)
 
 
 def is_grid(table: TextTable) -> bool:
-    return len(_axes(table)) > 1
+    return len(_axes(table)) > 1 or any("Grid Output Min" in line.text for line in table.preamble)
 
 
 def grid_of_table(table: TextTable) -> GridFile:
@@ -52,8 +50,11 @@ def grid_of_table(table: TextTable) -> GridFile:
             f"the header does not name each of the {width} columns. Export it with tabs between them."
         )
     axes = [named[axis][0] for axis in range(3)] if len(named) == 3 else [0, 1, 2]
+    points = table.numbers(axes)
+    with blaming(table.origin):
+        filled_unit = ansys_unit(table.preamble, points)
     units = [
-        stated_length(table),
+        filled_unit or stated_length(table),
         *(header[axis][1] for axis in axes if header),
         *(own for _, own in named.values()),
     ]
@@ -69,11 +70,14 @@ def grid_of_table(table: TextTable) -> GridFile:
             continue
         swept = _SWEPT.fullmatch(name)
         columns.append(Column(name, swept[1] if swept else unit, _values(table, index)))
-    return GridFile(table.origin, table.numbers(axes), units, columns, left_out)
+    return GridFile(table.origin, points, units, columns, left_out)
 
 
 def _header(table: TextTable) -> list[tuple[str, str | None]]:
     """Each column's name and unit, also from above a rule such as CST draws under them."""
+    with blaming(table.origin):
+        if header := ansys_header(table.preamble, table.values.shape[1]):
+            return header
     if table.header:
         return [(name.lstrip("% "), unit) for name, unit in zip(table.names, table.units, strict=True)]
     for line in reversed(table.preamble):

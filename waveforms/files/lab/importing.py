@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,24 +12,34 @@ from waveforms.errors import InputError
 from waveforms.files.inputs.calibration_file import calibration_source
 from waveforms.files.inputs.calibration_schema import CalibrationFile
 from waveforms.files.lab.array_files import read_arrays
-from waveforms.files.lab.checks import agreed_length, length_in, length_scale, split_list, stated_length
+from waveforms.files.lab.checks import (
+    agreed_length,
+    length_in,
+    length_scale,
+    positive_option,
+    split_list,
+    stated_length,
+)
 from waveforms.files.lab.conventions import load_convention
 from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.formats import OUTLINES, TEXT, YAML, file_format
 from waveforms.files.lab.grid_arrays import grid_of_arrays
-from waveforms.files.lab.grid_files import Quantity, read_quantities
+from waveforms.files.lab.grid_files import MAGNITUDE, PSEUDOPOTENTIAL, GridFile, Quantity, read_quantities
 from waveforms.files.lab.grid_import import GRID, import_grids
+from waveforms.files.lab.grid_size import SMALLER_GRID, GridStore
 from waveforms.files.lab.grid_tables import grid_of_table, is_grid, read_grid_table
+from waveforms.files.lab.line_files import import_line, line_of_arrays
 from waveforms.files.lab.multipole_tables import CONTROL, FORWARD, INVERSE, read_multipoles
 from waveforms.files.lab.outline_import import OutlineOptions, import_outlines
+from waveforms.files.lab.rf_figures import with_figures
 from waveforms.files.lab.rf_options import RfOptions, off_null, three, with_rf
-from waveforms.files.text import fields
+from waveforms.files.lab.stacked_grids import unstacked
 from waveforms.files.text.quantities import parse_quantity
-from waveforms.files.text.tables import TextTable
 from waveforms.files.text.units import is_unit
 from waveforms.files.text.wording import blaming, listed, offer, quoted
 
 LAYOUTS = (FORWARD, INVERSE, CONTROL, GRID)
+_LINE_OPTIONS = ("length_unit", "position_unit", "position", "axis", "rf_unit", "rf_reference")
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,8 @@ class TableOptions:
     columns: str | None = None
     index_order: str | None = None
     rf_unit: str | None = None
+    rf_reference: str | None = None
+    each_polygon: bool | None = None
 
     def refuse(self, what: str, *names: str) -> None:
         """An option that would have no effect shows that the file is not what the user takes it for."""
@@ -73,20 +85,26 @@ def import_calibration(
         imported = read_calibration(paths[0])
         options.refuse("a calibration file", *vars(options))
     elif kinds[0] in OUTLINES:
-        options.refuse("outlines", *(name for name in vars(options) if name != "length_unit"))
-        amplitude = rf.amplitude or (rf.secular and "1 V")
-        imported = import_outlines(
-            paths[0], OutlineOptions(options.length_unit, rf.electrode, rf.frequency, amplitude)
+        options.refuse(
+            "outlines", *(name for name in vars(options) if name not in ("length_unit", "each_polygon"))
         )
+        amplitude = rf.amplitude or (rf.secular and "1 V")
+        drawn = OutlineOptions(options.length_unit, rf.electrode, rf.frequency, amplitude)
+        imported = import_outlines(paths[0], replace(drawn, each_polygon=options.each_polygon))
         rf = replace(rf, electrode=None)
     else:
-        imported = _read_data(paths, kinds, options, rf)
+        try:
+            imported = _read_data(paths, kinds, options, rf)
+        except MemoryError:
+            raise InputError(f"{listed(paths)}: the memory ran out on this grid. {SMALLER_GRID}") from None
         if imported.calibration.rf:  # from a pseudopotential
             rf = replace(rf, electrode=None)
     calibration = with_rf(imported.calibration, rf, imported.length_unit)
     warnings = imported.warnings + off_null(imported.calibration, rf.electrode)
     if valid_radius is not None:
-        calibration = replace(calibration, valid_radius=_distance(valid_radius, "--valid-radius"))
+        calibration = replace(
+            calibration, valid_radius=positive_option(valid_radius, "length", "--valid-radius")
+        )
     if missing_are_zero and calibration.unknown:
         remark = f"Taken on your word: the voltages make none of {listed(calibration.unknown)}."
         imported, calibration = (
@@ -96,7 +114,8 @@ def import_calibration(
     length_unit = (
         imported.length_unit if kinds[0] == YAML or is_unit(imported.length_unit, "length") else "mm"
     )
-    return replace(imported, calibration=calibration, length_unit=length_unit, warnings=warnings)
+    imported = replace(imported, calibration=calibration, length_unit=length_unit, warnings=warnings)
+    return with_figures(imported, rf.ion)
 
 
 def read_calibration(path: Path) -> Findings:
@@ -107,6 +126,7 @@ def read_calibration(path: Path) -> Findings:
 
 def _read_data(paths: Sequence[Path], kinds: Sequence[str], options: TableOptions, rf: RfOptions) -> Findings:
     layout = options.layout
+    options.refuse("tables and grids", "each_polygon")
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"--layout: {quoted(layout)} is not a layout.{offer(layout, LAYOUTS)}")
     if options.length_unit is not None:
@@ -117,12 +137,24 @@ def _read_data(paths: Sequence[Path], kinds: Sequence[str], options: TableOption
             raise InputError(
                 "Only potential grids come in several files, or as arrays. Give one table as text."
             )
-        return _read_grids(paths, kinds, None, options, rf)
+        if len(paths) > 1:
+            return _read_grids(_grid_files(paths, kinds, options), kinds, options, rf)
+        arrays = read_arrays(paths[0], kinds[0])
+        if line := line_of_arrays(str(paths[0]), arrays):
+            options.refuse(
+                "derivatives along a line", "multipoles", "centre", "radius", "columns", "index_order"
+            )
+            return import_line(line, rf, **{name: getattr(options, name) for name in _LINE_OPTIONS})
+        files = [grid_of_arrays(str(paths[0]), arrays, options.index_order)]
+        del arrays
+        return _read_grids((files.pop() for _ in paths), kinds, options, rf)
     table = read_grid_table(paths[0])
     # A user's own convention may call its linear terms x, y and z.
     own_names = options.convention and "x" in load_convention(options.convention)
     if layout == GRID or (layout is None and not own_names and is_grid(table)):
-        return _read_grids(paths, kinds, table, options, rf)
+        files = [grid_of_table(table)]
+        del table  # Its text takes more memory than the fit does.
+        return _read_grids((files.pop() for _ in paths), kinds, options, rf)
     if (
         options.convention is None
         and table.header is None
@@ -130,7 +162,9 @@ def _read_data(paths: Sequence[Path], kinds: Sequence[str], options: TableOption
         and not layout
     ):
         raise table.error(f"no header says what this is. Give --layout: {', '.join(LAYOUTS)}.")
-    options.refuse("a table of multipoles", "centre", "radius", "columns", "index_order", "rf_unit")
+    options.refuse(
+        "a table of multipoles", "centre", "radius", "columns", "index_order", "rf_unit", "rf_reference"
+    )
     with blaming(table.origin):
         unit = agreed_length([stated_length(table), *map(length_in, table.units)], options.length_unit)
     return read_multipoles(
@@ -145,43 +179,51 @@ def _read_data(paths: Sequence[Path], kinds: Sequence[str], options: TableOption
     )
 
 
+def _grid_files(paths: Sequence[Path], kinds: Sequence[str], options: TableOptions) -> Iterator[GridFile]:
+    for path, kind in zip(paths, kinds, strict=True):
+        if kind == TEXT:
+            yield grid_of_table(read_grid_table(path))
+        else:
+            yield grid_of_arrays(str(path), read_arrays(path, kind), options.index_order)
+
+
 def _read_grids(
-    paths: Sequence[Path], kinds: Sequence[str], table: TextTable | None, options: TableOptions, rf: RfOptions
+    files: Iterator[GridFile], kinds: Sequence[str], options: TableOptions, rf: RfOptions
 ) -> Findings:
+    """The `files` are taken one at a time, so that only what is needed of each stays in memory."""
     options.refuse("potential grids", "multipoles", "position", "position_unit", "axis")
     if set(kinds) == {TEXT}:
         options.refuse("a grid in text", "index_order")
-    if options.rf_unit and not rf.electrode:
-        raise InputError("--rf-unit is that of the RF's grid. Name that with --rf-electrode.")
     with blaming("--centre"):
         centre = options.centre and [parse_quantity(item, "length") for item in three(options.centre)]
-    radius = _distance(options.radius, "--radius") if options.radius else None
+    radius = positive_option(options.radius, "length", "--radius") if options.radius else None
     chosen = split_list(options.columns) if options.columns else None
     quantities: list[Quantity] = []
-    warnings, names = [], []
-    for path, kind in zip(paths, kinds, strict=True):
-        if kind == TEXT:
-            file = grid_of_table(table or read_grid_table(path))
-        else:
-            file = grid_of_arrays(str(path), read_arrays(path, kind), options.index_order)
+    remarks: list[str] = []
+    warnings, names, store = [], [], GridStore()
+    for kind in kinds:
+        file, repeats = unstacked(next(files))
+        remarks += repeats
         found, unit, left_out = read_quantities(
             file,
             options.length_unit,
+            store,
             chosen=chosen,
             rf=rf.electrode,
             rf_unit=options.rf_unit,
-            by_file_name=kind == TEXT or len(paths) > 1,
+            by_file_name=kind == TEXT or len(kinds) > 1,
         )
         quantities += found
         names += [column.name for column in file.columns] + [own.name for own in found]
         if left_out and not chosen:
-            warnings.append(f"{path}: left out {listed(left_out)}: not an electrode's potential.")
+            warnings.append(f"{file.origin}: left out {listed(left_out)}: not an electrode's potential.")
+        del file
+    has_well = any(quantity.kind in (MAGNITUDE, PSEUDOPOTENTIAL) and quantity.unit for quantity in quantities)
+    if options.rf_unit and not (rf.electrode or has_well):
+        raise InputError("--rf-unit is that of the RF's grid. Name that with --rf-electrode.")
     for name in set(chosen or ()) - set(names):
         raise InputError(f"--columns: there is no {quoted(name)}.{offer(name, dict.fromkeys(names))}")
-    findings = import_grids(quantities, unit, rf, np.array(centre) if centre else None, radius)
-    return replace(findings, warnings=(*warnings, *findings.warnings))
-
-
-def _distance(text: str, option: str) -> float:
-    with blaming(option):
-        return fields.quantity("length", positive=True).read(text)
+    findings = import_grids(
+        quantities, unit, rf, np.array(centre) if centre else None, radius, options.rf_reference
+    )
+    return replace(findings, remarks=(*remarks, *findings.remarks), warnings=(*warnings, *findings.warnings))

@@ -1,19 +1,17 @@
-"""Electrodes' outlines from JSON, GDS and OASIS files, as shapely's areas in the file's own unit."""
+"""Electrodes' outlines from JSON files, as shapely's areas in the file's own unit."""
 
 from __future__ import annotations
 
 import json
-import warnings
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from waveforms.errors import InputError
-from waveforms.files.lab.checks import split_list
-from waveforms.files.lab.formats import GDS, library, reading
+from waveforms.files.lab.formats import library
 from waveforms.files.text.encodings import read_text
 from waveforms.files.text.fields import read_name
 from waveforms.files.text.limits import MAX_NESTING, MAX_YAML_BYTES
@@ -33,14 +31,17 @@ _METAL = (
 )
 _HOLES = ("hole", "holes", "inner", "interior", "interiors")
 _SLOTS = ("slot", "slots")
-_MOST_POLYGONS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Outlines:
+    """`copies` has the electrodes that the copies of a cell became, by the label that they share."""
+
     areas: dict[str, Any]
     length_unit: str | None
     remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    copies: dict[str, list[str]] = field(default_factory=dict)
 
 
 def read_json(path: Path) -> Any:
@@ -65,12 +66,14 @@ def read_json(path: Path) -> Any:
 def json_outlines(path: Path) -> Outlines:
     """Names with their polygons, perhaps under `electrodes`, or a list of records that each have a `name`."""
     shapely, content = library("shapely", "outlines"), read_json(path)
-    unit = None
+    unit, beside = None, []
     if isinstance(content, dict):
         unit = next((content[key] for key in _UNITS if isinstance(content.get(key), str)), None)
         inner = next((content[key] for key in ("electrodes", "features") if key in content), None)
         # Text and single numbers beside the outlines are notes.
-        content = inner or {key: own for key, own in content.items() if isinstance(own, dict | list)}
+        nested = {key: value for key, value in content.items() if isinstance(value, dict | list)}
+        beside = [key for key, value in nested.items() if inner and value is not inner]
+        content = inner or nested
     if isinstance(content, list) and all(isinstance(own, dict) for own in content):
         entries = [_record(path, index, own) for index, own in enumerate(content)]
     else:
@@ -83,7 +86,10 @@ def json_outlines(path: Path) -> Outlines:
             parts[read_name(name)].append(_area(entry, 0))
         slotted += [name] * (isinstance(entry, dict) and any(entry.get(key) for key in _SLOTS))
     remarks = (f"The slot in {listed(slotted)} counts as a part of it.",) if slotted else ()
-    return Outlines({name: shapely.union_all(own) for name, own in parts.items()}, unit, remarks)
+    warnings = (f"left out {listed(beside)}, beside the list of electrodes.",) if beside else ()
+    return Outlines(
+        {name: shapely.union_all(areas) for name, areas in parts.items()}, unit, remarks, warnings
+    )
 
 
 def _record(path: Path, index: int, record: dict[str, Any]) -> tuple[Any, Any]:
@@ -138,68 +144,3 @@ def _polygon(corners: Any) -> Any:
             "a polygon has no area, or its edges cross. List three or more corners in order around it."
         )
     return valid
-
-
-def mask_outlines(path: Path, kind: str, cell: str | None, layers: str | None) -> Outlines:
-    """Each connected area of metal is an electrode, and is named by the label that lies on it."""
-    gdstk, shapely = library("gdstk", "GDS files"), library("shapely", "outlines")
-    with reading(path, kind), warnings.catch_warnings(action="ignore"):
-        mask = (gdstk.read_gds if kind == GDS else gdstk.read_oas)(str(path))
-    cells = {
-        own.name: own for own in (mask.cells if cell else mask.top_level()) if not own.name.startswith("$$$")
-    }
-    if cell not in cells and (cell or len(cells) != 1):
-        fault = f"there is no cell {quoted(cell)}" if cell else f"there are {len(cells)} top cells"
-        raise InputError(f"{path}: {fault}. Give `calibration geometry` a --cell.{offer(cell or '', cells)}")
-    top = cells[cell or next(iter(cells))]
-    if _count(top, {}, 0) > _MOST_POLYGONS:
-        raise InputError(
-            f"{path}: the cell has over {_MOST_POLYGONS:,} polygons. Export the electrodes alone."
-        )
-    by_layer = defaultdict(list)
-    for polygon in top.get_polygons():
-        if len(polygon.points) > 2:
-            by_layer[f"{polygon.layer}/{polygon.datatype}"].append(shapely.Polygon(polygon.points).buffer(0))
-    wanted = split_list(layers or "")
-    chosen = [[key for key in sorted(by_layer) if own in (key, key.partition("/")[0])] for own in wanted]
-    if not all(chosen) or (not wanted and len(by_layer) != 1):
-        raise InputError(
-            f"{path}: the layers with polygons are {listed(sorted(by_layer)) or 'none'}. Give `calibration "
-            "geometry` the --layer that holds the electrodes."
-        )
-    labels = [(label.text, shapely.Point(label.origin)) for label in top.get_labels()]
-    parts = defaultdict(list)
-    remarks: list[str] = []
-    # Layers are kept apart, since the electrodes of a gapless drawing touch.
-    pieces = [
-        piece
-        for keys in chosen or [list(by_layer)]
-        for piece in shapely.get_parts(shapely.union_all([own for key in keys for own in by_layer[key]]))
-        if piece.area
-    ]
-    for piece in sorted(pieces, key=lambda own: (own.centroid.x, own.centroid.y)):
-        names = sorted({text for text, point in labels if piece.intersects(point)})
-        if len(names) > 1:
-            raise InputError(f"{path}: {listed(names)} are one piece of metal. Part them, or keep one label.")
-        if not names:
-            names = [f"unnamed{len(remarks) + 1}"]
-            x, y = piece.representative_point().coords[0]
-            remarks.append(f"{names[0]} is the metal at ({x:.5g}, {y:.5g}), which has no label.")
-        with blaming(str(path)):
-            parts[read_name(names[0])].append(piece)
-    areas = {name: shapely.union_all(own) for name, own in parts.items()}
-    return Outlines(areas, f"{mask.unit * 1e6:.12g} um", tuple(remarks))
-
-
-def _count(cell: Any, counts: dict[str, float], depth: int) -> float:
-    """The polygons that flattening a cell would make. One that holds itself has no end."""
-    if isinstance(cell, str):
-        return 0
-    if depth > MAX_NESTING:
-        return np.inf
-    if cell.name not in counts:
-        inner = sum(
-            max(1, own.repetition.size) * _count(own.cell, counts, depth + 1) for own in cell.references
-        )
-        counts[cell.name] = len(cell.polygons) + len(cell.paths) + inner
-    return counts[cell.name]

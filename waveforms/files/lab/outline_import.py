@@ -11,12 +11,19 @@ import numpy as np
 from calibrations.geometry import SurfaceTrap
 from calibrations.shapes import Polygon, Shape
 from waveforms.errors import InputError
-from waveforms.files.lab.checks import agreed_length, electrode_names, length_scale, split_list
+from waveforms.files.lab.checks import (
+    agreed_length,
+    electrode_names,
+    length_scale,
+    positive_option,
+    split_list,
+)
 from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.formats import JSON, OUTLINES, file_format
 from waveforms.files.lab.gaps import gap_widths, split_gaps
-from waveforms.files.lab.geometry_file import read_geometry, surface_findings
-from waveforms.files.lab.outline_files import json_outlines, mask_outlines, read_json
+from waveforms.files.lab.geometry_file import geometry_shapes, read_geometry, surface_findings
+from waveforms.files.lab.mask_files import mask_outlines
+from waveforms.files.lab.outline_files import Outlines, json_outlines, read_json
 from waveforms.files.text import fields
 from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.wording import blaming, listed, offer, quoted
@@ -38,6 +45,7 @@ class OutlineOptions:
     gap: str | None = None
     layer: str | None = None
     cell: str | None = None
+    each_polygon: bool | None = None
 
     def refuse(self, what: str, *names: str) -> None:
         if given := [name for name in names if getattr(self, name) is not None]:
@@ -46,28 +54,60 @@ class OutlineOptions:
 
 def import_outlines(path: Path, options: OutlineOptions) -> Findings:
     """The calibration at the RF null of a geometry file, or of outlines in JSON, GDS or OASIS."""
+    if (read := _read_outlines(path, options)) is None:
+        return read_geometry(path)
+    outlines, unit = read
+    try:
+        findings = _calibrate(path, outlines, unit, options)
+    except InputError as error:
+        # How the drawing was read is often the cause.
+        raise InputError("\n".join([str(error), *outlines.warnings])) from None
+    return replace(findings, warnings=(*outlines.warnings, *findings.warnings))
+
+
+def read_electrodes(path: Path, options: OutlineOptions) -> tuple[dict[str, list[Shape]], tuple[str, ...]]:
+    """Each electrode's shapes, in m and with the gaps still open, and warnings of how they were read."""
+    if (read := _read_outlines(path, options)) is None:
+        return geometry_shapes(path), ()
+    outlines, unit = read
+    with blaming(str(path)):
+        return {name: _shapes(area, unit) for name, area in outlines.areas.items()}, outlines.warnings
+
+
+def _read_outlines(path: Path, options: OutlineOptions) -> tuple[Outlines, float] | None:
+    """With their unit in m, or None for a geometry file."""
     kind = file_format(path)
     if kind not in OUTLINES or (kind == JSON and _is_geometry(path)):
         options.refuse("a geometry file, which says it all", *vars(options))
-        return read_geometry(path)
+        return None
     if kind == JSON:
-        options.refuse("JSON", "layer", "cell")
-    outlines = json_outlines(path) if kind == JSON else mask_outlines(path, kind, options.cell, options.layer)
+        options.refuse("JSON", "layer", "cell", "each_polygon")
+        outlines = json_outlines(path)
+    else:
+        outlines = mask_outlines(path, kind, options.cell, options.layer, bool(options.each_polygon))
     with blaming(str(path)):
         unit = length_scale(agreed_length([outlines.length_unit], options.length_unit))
-        names = electrode_names(list(outlines.areas), len(outlines.areas))
+        electrode_names(list(outlines.areas), len(outlines.areas))
+    return replace(outlines, warnings=tuple(f"{path}: {warning}" for warning in outlines.warnings)), unit
+
+
+def _calibrate(path: Path, outlines: Outlines, unit: float, options: OutlineOptions) -> Findings:
+    names = list(outlines.areas)
     if not (options.rf_electrode and options.rf_frequency and options.rf_amplitude):
         raise InputError(
             f"{path}: outlines do not say what the RF is. Give --rf-electrode, --rf-frequency and "
-            "--rf-amplitude. " + " ".join([f"The electrodes are {listed(names)}.", *outlines.remarks[:40]])
+            "--rf-amplitude, zero to peak. "
+            + " ".join([f"The electrodes are {listed(names)}.", *outlines.remarks[:40]])
+            + " `calibration geometry --plot chip.png` draws them."
         )
     rf_names = [options.rf_electrode] if options.rf_electrode in names else split_list(options.rf_electrode)
+    rf_names = [copy for name in rf_names for copy in outlines.copies.get(name, [name])]
     for name in set(rf_names or [""]) - set(names):
         raise InputError(f"--rf-electrode: there is no {quoted(name)} in {path}.{offer(name, names)}")
     if set(rf_names) == set(names):
         raise InputError(f"{path}: there is no electrode beside the RF. Add the DC electrodes' outlines.")
-    frequency = _positive(options.rf_frequency, "frequency", "--rf-frequency")
-    amplitude = _positive(options.rf_amplitude, "voltage", "--rf-amplitude")
+    frequency = positive_option(options.rf_frequency, "frequency", "--rf-frequency")
+    amplitude = positive_option(options.rf_amplitude, "voltage", "--rf-amplitude")
     near = _near(options.near)
 
     def trap_of(areas: dict[str, Any]) -> SurfaceTrap:
@@ -79,7 +119,12 @@ def import_outlines(path: Path, options: OutlineOptions) -> Findings:
     with blaming(str(path)):
         areas, remark = _without_gaps(outlines.areas, trap_of(outlines.areas).null()[2] / unit, widest, unit)
         findings = surface_findings(trap_of(areas))
-    return replace(findings, remarks=(*outlines.remarks, remark, *findings.remarks))
+    joined = [
+        f"{name} is {len(area.geoms)} separate pieces with that name."
+        for name, area in outlines.areas.items()
+        if len(getattr(area, "geoms", ())) > 1
+    ]
+    return replace(findings, remarks=(*outlines.remarks, *joined, remark, *findings.remarks))
 
 
 def _is_geometry(path: Path) -> bool:
@@ -122,11 +167,6 @@ def _shapes(area: Any, unit: float) -> list[Shape]:
     if not shapes:
         raise InputError("an outline has no area. Check its corners and its holes.")
     return shapes
-
-
-def _positive(text: str, kind: str, option: str) -> float:
-    with blaming(option):
-        return fields.quantity(kind, positive=True).read(text)
 
 
 def _gap(text: str) -> float:

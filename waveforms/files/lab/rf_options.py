@@ -19,6 +19,9 @@ from waveforms.files.text.fields import read_array
 from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.wording import blaming, offer, quoted
 
+ASK_FREQUENCY = "Add the frequency that you drive it at, in the form --rf-frequency 40MHz."
+ASK_AMPLITUDE = "Add --rf-amplitude, zero to peak, or --rf-secular with --ion."
+
 _NEAR_NULL = 0.5e-6
 
 
@@ -34,9 +37,16 @@ class RfOptions:
     secular: str | None = None
     ion: str | None = None
 
+    @property
+    def gives_drive(self) -> bool:
+        """An ion alone only says which to give the figures for."""
+        return self != RfOptions(ion=self.ion)
+
 
 def with_rf(calibration: Calibration, options: RfOptions, length_unit: str) -> Calibration:
-    if options == RfOptions():
+    # An ion alone says which the q values hold for, unless they have one.
+    lacks_ion = calibration.rf and calibration.rf.q is not None and not calibration.rf.ion
+    if not options.gives_drive and not (options.ion and lacks_ion):
         return calibration
     if sum(shape is not None for shape in (options.electrode, options.curvature, options.q)) > 1:
         raise InputError("Give only one of --rf-electrode, --rf-curvature and --rf-q.")
@@ -94,19 +104,21 @@ def _rf_entry(content: dict[str, Any], options: RfOptions, length: float) -> dic
         rf |= {"curvature": _take_electrode(content, options.electrode), "q": None, "ion": None}
     if rf.get("q") is None and rf.get("curvature") is None:
         raise InputError(
-            "The RF needs a shape: --rf-q, --rf-curvature or --rf-electrode. With --rf-secular only the "
-            "ratios count: --rf-q 1,-1,0 for a linear trap along z, or --rf-q 1,1,-2 for a ring."
+            "The RF needs a shape: --rf-q, --rf-curvature or --rf-electrode."
+            + " With --rf-secular only the ratios count: --rf-q 1,-1,0 for a linear trap along z, or --rf-q "
+            "1,1,-2 for a ring." * bool(options.secular)
         )
     rf["frequency"] = options.frequency or rf.get("frequency")
     if rf["frequency"] is None:
-        raise InputError("The RF needs its frequency. Add, for example, --rf-frequency 40MHz.")
+        raise InputError(f"The RF needs its frequency. {ASK_FREQUENCY}")
     if rf.get("q") is not None:
-        rf["ion"] = ion_option(options.ion) if options.ion else rf.get("ion")
+        # Values that are already an ion's stay so.
+        rf["ion"] = rf.get("ion") or (options.ion and ion_option(options.ion)) or None
     elif options.secular:
         rf["amplitude"] = "1 V"
     rf["amplitude"] = options.amplitude or rf.get("amplitude")
     if rf.get("q") is None and rf["amplitude"] is None:
-        raise InputError("The RF needs a strength. Add --rf-amplitude, or --rf-secular with --ion.")
+        raise InputError(f"The RF needs a strength. {ASK_AMPLITUDE}")
     if rf.get("q") is not None and rf["amplitude"] is not None:
         raise InputError(
             "The calibration has the RF as q values. Change them with --rf-q, not --rf-amplitude."

@@ -101,6 +101,16 @@ def test_all_positions_give_the_exact_field_along_the_axis(make, refused, chip):
     refused("Leave one option out", "trap.csv", *ALONG_X, "--position", "20")
 
 
+def test_columns_that_no_smooth_field_fits_are_an_error(make, refused, chip):
+    patterns = write(chip, np.arange(-40, 41, 2))
+    rows = np.loadtxt("trap.csv", skiprows=1)
+    rows[:-1, 1::2] *= 3
+    np.savetxt("trap.csv", rows, header=HEAD, comments="")
+    refused("Or import one column, with --position", "trap.csv", *ALONG_X)
+    trap = make("trap.csv", *BERKELEY, "--position", "0").trap
+    assert trap.span == approx(patterns[20].T)
+
+
 def test_a_unit_in_the_file_is_used(make, refused, chip):
     write(chip, np.arange(-40, 41, 20), head=HEAD + "default position: 0 um")
     assert make("trap.csv", *BERKELEY, "--axis", "x").trap.potentials.transport_only

@@ -14,6 +14,8 @@ CASES = {
     "pseudopotential.csv": (*UM, *RF, "RF_pseudo", "--rf-unit", "eV", "--ion", "Ca40"),
     "vtk/A.vtk": UM,
     "grid.npz": ("--length-unit", "m"),
+    "ansys-fld/dc1.fld": (),
+    "grids-stacked/all.txt": (*UM, "--layout", "grid"),
     "outline.json": (*UM, *RF, "RF", "--rf-amplitude", "9V"),
     "positions.txt": (*UM, "--convention", "berkeley", "--position-unit", "um"),
     "sources.yaml": (),

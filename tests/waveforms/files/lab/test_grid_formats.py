@@ -173,12 +173,12 @@ def test_nothing_is_unpickled(make, refused):
     assert not Path("unpickled").exists()
 
 
-@pytest.mark.parametrize(("name", "words"), [("a.mph", "Spreadsheet"), ("a.step", "GDS"), ("a.vti", ".vtu")])
+@pytest.mark.parametrize(("name", "words"), [("a.mph", "Spreadsheet"), ("a.step", "GDS"), ("a.vtm", ".vtu")])
 def test_a_format_that_is_not_read_is_named(refused, name, words):
     Path(name).write_bytes(b"\0")
     refused(words, name, *UM)
 
 
 def test_a_missing_library_gives_the_install_command(refused, samples, monkeypatch):
-    monkeypatch.setitem(sys.modules, "meshio", None)
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
     refused('pip install "trapwave[formats]"', samples / "vtk/A.vtk", *UM)
