@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,11 +13,13 @@ from hardware.arrays import Array
 from hardware.drivers.generator_filters import generator_filter, stated_filters
 from hardware.errors import RigError
 from hardware.rig import Line
+from hardware.selftest.glitches import Glitch, resolution, worst_glitch
+from hardware.selftest.levels import TOLERANCE, Plateaus
 from hardware.selftest.response_fit import ResponseFit, fit_response
-from hardware.selftest.staircase import MARK, Staircase
+from hardware.selftest.staircase import Staircase
 
-# As a share of the swing: about what an oscilloscope's own errors reach.
-TOLERANCE = 0.015
+# A glitch bends the fit, which is made again without it at most this often.
+_REFITS = 3
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,9 @@ def compare(test: Staircase, traces: Mapping[str, tuple[ArrayLike, ArrayLike]]) 
 
 def _examine(test: Staircase, line: Line, time: Array, volts: Array) -> Finding:
     own = generator_filter(test.rig, line)
-    fit = fit_response(test, time, volts, own, stated_filters(line))
-    sent, arrived = test.levels[:, test.rig.channels.index(line.channel)], fit.levels[1:-1]
-    gain, offset = map(float, np.polyfit(np.delete(sent, MARK), np.delete(arrived, MARK), 1))
-    meant = gain * sent + offset
-    margin = np.ptp(meant) * (TOLERANCE + fit.error)
+    fit, glitch = _fit_beside_glitches(test, line, time, volts)
+    plateaus = Plateaus(test, line, fit, _rounding(time, volts, fit.delay + test.hold))
+    (gain, offset), meant, margin = plateaus.transfer, plateaus.meant, plateaus.margin
     after = _last_level(test, fit, time, volts, meant[-1], margin)
 
     faults = []
@@ -68,22 +69,24 @@ def _examine(test: Staircase, line: Line, time: Array, volts: Array) -> Finding:
         faults.append(
             f"It waits at {fit.levels[0]:.4g} V, and then jumps to its first level, {meant[0]:.4g} V."
         )
-    if abs(after - meant[-1]) > margin:
+    if is_lost := abs(after - meant[-1]) > margin:
         at_first = abs(after - meant[0]) < abs(meant[-1] - meant[0]) / 4
         faults.append(
             f"At the end it {'falls back to its first point,' if at_first else 'goes to'} {after:.4g} V, "
             f"and does not hold {meant[-1]:.4g} V. Try --repeat, for programs that end where they began."
         )
-    if np.abs(np.delete(arrived - meant, MARK)).max() > margin or fit.error > TOLERANCE + _noise(fit):
+    # A clipped edge and a level that is lost depart from the fit too, and are named as what they are.
+    moving, ended = fit.delay + test.hold * 0.9, fit.delay + test.duration - test.hold / 4
+    if glitch and not (plateaus.clipping and glitch.time > moving) and not (is_lost and glitch.time > ended):
+        faults.append(_describe(glitch, test, fit))
+    faults += [*plateaus.clipping, *plateaus.crossed]
+    if plateaus.are_unexplained or (fit.error > TOLERANCE + _noise(fit) and not plateaus.clipping):
         faults.append(
             "No gain and linear filter explain the trace. Check that neither an amplifier nor the "
             "oscilloscope clips, and that the sample rate is the rig's."
         )
-    elif abs(arrived[MARK] - meant[MARK]) > margin:
-        marks = (test.levels[MARK] - test.levels.min(axis=0)) / np.ptp(test.levels, axis=0)
-        found = ((arrived[MARK] - offset) / gain - sent.min()) / np.ptp(sent)
-        other = test.rig.channels[int(np.argmin(np.abs(marks - found)))]
-        faults.append(f"It seems to carry the signal of {other}, not {line.channel}. Check the cables.")
+    if not (plateaus.crossed or plateaus.clipping):
+        faults += plateaus.unlike_the_rig
 
     notes, stages, delay = [], fit.stages, fit.delay
     interval = float(np.median(np.diff(time)))
@@ -106,6 +109,51 @@ def _examine(test: Staircase, line: Line, time: Array, volts: Array) -> Finding:
     )
     before = float(fit.levels[0]), float(meant[0])
     return Finding(measured, before, (after, float(meant[-1])), fit.error, tuple(faults), tuple(notes))
+
+
+def _fit_beside_glitches(
+    test: Staircase, line: Line, time: Array, volts: Array
+) -> tuple[ResponseFit, Glitch | None]:
+    """The fit to the trace without its worst glitch, and that glitch."""
+    filters = generator_filter(test.rig, line), stated_filters(line)
+    fit, kept = fit_response(test, time, volts, *filters), np.ones(len(time), bool)
+    # Further out, a program that repeats may be playing another shot.
+    reach = test.hold / 2 if test.playlist.repeats else np.inf
+    span = fit.delay - 2 * reach, fit.delay + test.duration + reach
+    glitch = worst_glitch(test, fit, time, volts, span)
+    for _ in range(_REFITS):
+        if glitch is None or not kept[glitch.rows].any():
+            break
+        kept[glitch.rows] = False
+        if np.sum(~kept) * np.median(np.diff(time)) > 0.6 * test.hold:
+            break  # what is left would not fix that plateau's level
+        with suppress(RigError):
+            fit = fit_response(test, time[kept], volts[kept], *filters)
+        glitch = worst_glitch(test, fit, time, volts, span)
+    return fit, glitch
+
+
+def _describe(glitch: Glitch, test: Staircase, fit: ResponseFit) -> str:
+    plateaus = (glitch.time - fit.delay) / test.hold
+    if 1 <= round(plateaus) < len(test.levels) and abs(plateaus - round(plateaus)) < 0.03:
+        return (
+            f"Its edge at {glitch.time * 1e6:.4g} µs misses that of any linear filter by "
+            f"{glitch.size:+.3g} V. If an amplifier limits the slope, give the line a `slew`."
+        )
+    at_trigger = min(abs(glitch.time), abs(glitch.time - fit.delay)) < test.hold / 4
+    return (
+        f"It glitches by {glitch.size:+.3g} V for about {glitch.duration * 1e9:,.0f} ns, "
+        f"{'at the trigger' if at_trigger else f'at {glitch.time * 1e6:.4g} µs'}. Probe the generator's own "
+        "output to see whether it comes from there, or is picked up on the way."
+    )
+
+
+def _rounding(time: Array, volts: Array, quiet_until: float) -> float:
+    """How far (V) the oscilloscope's steps may bias a mean. Noise of half a step averages them out."""
+    if not (step := resolution(volts)):
+        return 0.0
+    flickers = np.mean(np.abs(np.diff(volts[time < quiet_until])) > step / 2)
+    return step / 2 * float(np.clip(1 - 2 * flickers, 0, 1))
 
 
 def _noise(fit: ResponseFit) -> float:

@@ -31,7 +31,8 @@ Form = Callable[..., tuple[Filter, ...]]
 class ResponseFit:
     """The `stages` come after the `known` filter. `misfit` (V) has one weighted value for each bin.
 
-    `levels` (V) are the one before the trigger, those of the plateaus, and the one after the end.
+    `levels` (V) are the one before the trigger, those of the plateaus, and the one after the end. `basis`
+    (bins, levels) has what each step between them adds to the bins.
     """
 
     known: Filter
@@ -40,6 +41,13 @@ class ResponseFit:
     levels: Array
     misfit: Array
     terms: int
+    basis: Array
+
+    @property
+    def covariance(self) -> Array:
+        """Of the `levels`, in V², if the misfit is noise."""
+        sums = np.tri(len(self.levels))
+        return sums @ np.linalg.pinv(self.basis.T @ self.basis) @ sums.T * np.mean(self.misfit**2)
 
     @property
     def filter(self) -> Filter:
@@ -176,7 +184,7 @@ class _Trace:
             heights = np.linalg.lstsq(basis, self._target)[0]
             misfit = basis @ heights - self._target
             return ResponseFit(
-                known, stages, delay, np.cumsum(heights), misfit, bool(stages) * terms + further
+                known, stages, delay, np.cumsum(heights), misfit, bool(stages) * terms + further, basis
             )
 
         lowest = [-np.inf, math.log(self.interval / 20 / unit), *[-2.5] * further]

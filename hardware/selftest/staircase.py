@@ -19,7 +19,7 @@ from hardware.rig import Rig
 # In amplitudes. The ends differ from each other and from 0 V, so that any fallback shows. The step to the
 # TOP plateau is the largest, and the MARK plateau is different on each channel, so that crossed cables show.
 PLATEAUS = (0.4, -1.0, 1.0, 0.0, -0.5)
-TOP, MARK = 2, 3
+BOTTOM, TOP, MARK, INNER = 1, 2, 3, (0, 4)
 MARKS = (-0.8, 0.6)
 # Long enough (s) for a filter of 100 kHz that the rig does not know of.
 SHORTEST_HOLD = 10e-6

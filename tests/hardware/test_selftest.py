@@ -1,5 +1,6 @@
 """The traces come from simulators, through lines that SciPy integrates, onto a noisy 8-bit oscilloscope."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from pytest import approx
 from scipy import signal
 
+from benchmarks import selftest as drawn
 from hardware import Channel, Filter, Instrument, Line, Rig, RigError, connect, serve
 from hardware.drivers import stated_filters, with_generator_filters
 from hardware.drivers.tektronix.sequence import sequence_name
@@ -79,7 +81,7 @@ def test_a_hidden_gain_cutoff_and_delay_are_recovered(keysight, response, gain, 
     assert (found.line.gain, found.line.offset) == (approx(gain, rel=3e-3), approx(0.03, abs=3e-3))
     assert np.sort_complex(found.line.filter.poles) == approx(np.sort_complex(response.poles), rel=0.02)
     assert found.line.delay == approx(delay, abs=2e-9 + 0.005 * response.lag)
-    assert not found.faults
+    assert ["It is inverted" in fault for fault in found.faults] == [True] * (gain < 0)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +141,39 @@ def test_crossed_cables_clipping_and_a_wrong_load_are_named(keysight):
     clipped = replace(shot[1], samples=np.minimum(shot[1].samples, 0.19))
     assert "clips" in examine(test, clipped).faults[-1]
     assert "wrong `load`" in examine(test, shot_of(test, load=np.inf)[1]).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("fault", "size"),
+    [("glitch", 500e-9), ("clipping", 0.03), ("gain", 0.15), ("sign", 1), ("offset", 0.2)],
+)
+def test_faults_on_random_lines_are_caught_and_named(fault, size):
+    assert drawn.tally(1, fault, size, first_seed=5000).named == 1
+
+
+def test_random_good_lines_pass():
+    assert drawn.tally(4, first_seed=5000).failed == 0
+
+
+@pytest.mark.parametrize("start", [-4e-6, 17e-6, 61e-6])
+def test_a_glitch_is_found_wherever_it_is(keysight, start):
+    test, shot = keysight
+    time, volts = scope(test, shot[1])
+    (fault,) = compare(test, {"e1": (time, volts + 0.15 * ((start < time) & (time < start + 2e-7)))})[
+        0
+    ].faults
+    size, moment = map(float, re.match(r"It glitches by (\S+) V .* at (\S+) µs", fault).groups())
+    assert (size, moment) == (approx(0.15, abs=0.03), approx(start * 1e6, abs=0.1))
+
+
+def test_an_echo_a_probes_tail_and_a_flickering_last_bit_are_no_glitch():
+    test = make_staircase(rig_of())
+    time, volts = (column[::3] for column in test.predicted())
+    volts, share = volts[:, 0] - volts[0, 0], (time[1] - time[0]) / 3e-6
+    echoed = 0.95 * volts + 0.05 * np.interp(time - 3e-7, time, volts)
+    for seen in (volts, 0.98 * echoed + 0.02 * signal.lfilter([share], [1, share - 1], volts)):
+        digitised = np.round(np.random.default_rng(1).normal(seen + 0.4, 0.004), 2)
+        assert not compare(test, {"e1": (time, digitised)})[0].faults
 
 
 def test_a_bare_line_gets_no_filter():

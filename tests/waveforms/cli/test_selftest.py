@@ -8,6 +8,7 @@ from pytest import approx
 
 import waveforms
 from hardware import serve
+from hardware.selftest import make_staircase
 
 PLAY = ("selftest", "bench.yaml", "--visa-library", "@py")
 COMPARE = ("selftest", "bench.yaml", "--trace", "scope.csv")
@@ -84,6 +85,39 @@ def test_columns_are_found_as_oscilloscopes_and_people_name_them(trapwave, awg, 
     time, left, _ = np.loadtxt("out/selftest.csv", delimiter=",", skiprows=1)[::10].T
     np.savetxt("scope.csv", np.c_[time, time > 0, 1e3 * left], "%.8g", ",", header=header, comments="")
     assert json.loads(trapwave(*COMPARE, "--json", *options).stdout)["lines"]["left"]["entry"]["gain"] == 4
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda t, v: v * ((t < 0) | (t > 5e-7)), "at the trigger"),
+        (lambda t, v: v.clip(-0.975, 0.975), "It clips"),
+        (lambda t, v: v.clip(-0.9, 0.9), "It clips"),
+        (lambda t, v: -v, "It is inverted"),
+        (lambda t, v: v + 3, "Its offset is 3 V"),
+    ],
+)
+def test_a_bad_line_fails_for_its_own_cause_alone(trapwave, awg, spoil, words):
+    test = make_staircase(waveforms.load_rig("bench.yaml"))
+    time, volts = (column[::5] for column in test.predicted())
+    np.savetxt(
+        "scope.csv",
+        np.c_[time, spoil(time, volts[:, 0])],
+        "%.8g",
+        ",",
+        header="time [s],left [V]",
+        comments="",
+    )
+    result = trapwave(*COMPARE, "--json")
+    (fault,) = json.loads(result.stdout)["lines"]["left"]["faults"]
+    assert (result.exit_code, words in fault) == (1, True)
+
+
+@pytest.mark.parametrize("name", ["+z", "=a", "t"])
+def test_a_line_of_any_name_finds_its_own_column(trapwave, awg, name):
+    Path("bench.yaml").write_text(Path("bench.yaml").read_text().replace("left:", f"'{name}':"))
+    result = trapwave(*PLAY, "--simulate", "--json", "--line", name)
+    assert list(json.loads(result.stdout)["lines"]) == [name]
 
 
 def test_software_triggers_the_unit_itself(trapwave, awg):
