@@ -66,3 +66,9 @@ def test_a_bad_table_names_its_line(tmp_path, rows, message):
     (path := tmp_path / "r.csv").write_text(HEADER + rows)
     with pytest.raises(waveforms.InputError, match=message):
         read_readings(path, 1, 3, 3)
+
+
+def test_a_frequency_may_be_rounded_left_out_or_in_capitals(tmp_path):
+    rows = "ROUND,PROBE,MODE,FREQUENCY [MHZ],QUANTA,SIGMA\n1,1,1,0.31,2,1\n1,1,2,n/a,3,1\n"
+    (path := tmp_path / "r.csv").write_text(rows)
+    assert read_readings(path, 1, 1, 2, [314e3, 1.6e6])[0].tolist() == [[2, 3]]

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 
 from waveforms.arrays import Array
 from waveforms.errors import InputError
+from waveforms.files.inputs.responses.headings import known_unit
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.tables import TextTable, read_table
+from waveforms.files.text.units import unit_scale
+from waveforms.files.text.wording import blaming
 from waveforms.files.text.writing import atomic_write
 
 _NOT_MEASURED = re.compile(r"|nan|#?n/?a|[-–—]", re.IGNORECASE)
@@ -83,7 +86,6 @@ def read_readings(
     places = [table.index(name) for name in ("round", "probe", "mode")]
     columns = [table.index("quanta"), table.index("sigma")]
     labels = table.find("frequency") if frequencies else None
-    stated = None if labels is None else table.column(labels, "frequency", default_unit="MHz", blanks=True)
     readings, seen = np.full((2, probes, modes), np.nan), set()
     for row, place in enumerate(table.numbers(places).tolist()):
         if place[0] != number and (1 <= place[0] < number or place[0] in known):
@@ -96,7 +98,7 @@ def read_readings(
         if (key := (int(place[1]) - 1, int(place[2]) - 1)) in seen:
             raise table.error("this probe and mode have a row already. Average the two into one.", row)
         seen.add(key)
-        if stated is not None and _is_another_mode(stated[row], expected := frequencies[key[1]]):
+        if labels is not None and _is_another_mode(table, row, labels, expected := frequencies[key[1]]):
             raise table.error(
                 f"mode {key[1] + 1} of this tuning is at {expected / 1e6:.4f} MHz, so these may be another "
                 "trap's readings. Fill in the table that this round wrote, and leave its frequencies.",
@@ -115,7 +117,11 @@ def read_readings(
     return readings
 
 
-def _is_another_mode(stated: float, expected: float) -> bool:
+def _is_another_mode(table: TextTable, row: int, column: int, expected: float) -> bool:
+    unit = table.units[column] or "MHz"
+    with blaming(f"{table.origin}, column `{table.names[column]}`"):
+        scale = unit_scale(known_unit(unit) or unit, "frequency")
+    stated = scale * _cell(table, row, column)
     return bool(abs(stated - expected) > max(_SAME_MODE * expected, _TWO_DECIMALS))
 
 
