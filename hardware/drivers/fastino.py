@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 
 from hardware.drivers.model import Model, check_levels, number_option, out_of_range, setting_error
@@ -72,7 +72,9 @@ class Fastino(Model):
                 f"A frame of {row.boards} could mix two rows, since each row must go out before the next is "
                 f"written. Use a sample rate of {row.steady_rate}."
             )
-        if (longest := max(map(len, playlist.parts))) > row.most_samples(playlist.sample_rate):
+        # That wide events are slower is only inferred, and so gets a warning alone.
+        narrow = replace(row, feed_time=row.narrow_feed_time)
+        if (longest := max(map(len, playlist.parts))) > narrow.most_samples(playlist.sample_rate):
             raise UnplayableError(f"A part has {longest} samples. {row.shortfall(playlist.sample_rate)}")
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
@@ -91,18 +93,20 @@ class Fastino(Model):
 class _Row:
     """One sample of the `boards`: `writes` to groups of channels, and on each board an update.
 
-    Those are its `events`, and they take `feed_time` (s) to reach the queue.
+    Those are its `events`, and they take `feed_time` (s) to reach the queue, or `narrow_feed_time` if their
+    width does not matter.
     """
 
     boards: str
     writes: int
     events: int
     feed_time: float
+    narrow_feed_time: float
 
     @classmethod
     def of(cls, boards: Sequence[tuple[Instrument, Sequence[int]]]) -> _Row:
         """From each board, with the numbers of its channels in use."""
-        writes, feed_time = 0, 0.0
+        writes, feed_time, narrow_feed_time = 0, 0.0, 0.0
         for board, numbers in boards:
             if (width := board.options.get("log2_width", 0)) not in range(6):
                 raise setting_error(
@@ -111,10 +115,11 @@ class _Row:
             groups = len({(number - 1) >> int(width) for number in numbers})
             length = (HEADER_BYTES + max(2 << int(width), NARROW_BYTES)) / (HEADER_BYTES + NARROW_BYTES)
             writes += groups
-            feed_time += (groups * length + 1) * number_option(
-                board, "event_time", EVENT_TIME, 1e-9, 1e-3, "s"
-            )
-        return cls(" and ".join(board.name for board, _ in boards), writes, writes + len(boards), feed_time)
+            event_time = number_option(board, "event_time", EVENT_TIME, 1e-9, 1e-3, "s")
+            feed_time += (groups * length + 1) * event_time
+            narrow_feed_time += (groups + 1) * event_time
+        names = " and ".join(board.name for board, _ in boards)
+        return cls(names, writes, writes + len(boards), feed_time, narrow_feed_time)
 
     @property
     def fewest_frames(self) -> int:

@@ -35,7 +35,7 @@ def test_its_codes_are_artiqs_words(lab):
 
 @pytest.mark.parametrize(
     "rig",
-    [(4, range(1, 9), 1, {}), (2, range(1, 33), 1, {"log2_width": 5}), (4, range(1, 5), 2, {})],
+    [(4, range(1, 9), 1, {}), (2, range(1, 33), 1, {"log2_width": 3}), (4, range(1, 5), 2, {})],
     ids=["196 ns an event", "wide events", "two boards on one core"],
 )
 def test_a_part_that_would_underflow_is_refused_with_a_rate_that_works(lab, rig):
@@ -47,6 +47,12 @@ def test_a_part_that_would_underflow_is_refused_with_a_rate_that_works(lab, rig)
     validate_rig(mended)
     check_playlist(mended, lab.playlist(mended, (100_000,)))
     assert "underflow" not in " ".join(rig_warnings(mended))
+
+
+def test_an_underflow_that_is_only_inferred_gets_a_warning(lab):
+    rig = fastino(lab, 2, range(1, 33), log2_width=5)
+    check_playlist(rig, lab.playlist(rig, (2000,)))
+    assert "underflow" in rig_warnings(rig)[0]
 
 
 def test_a_faster_core_is_stated_and_still_needs_a_frame_between_rows(lab):
