@@ -17,6 +17,7 @@ PARTS: dict[str, Callable[[], list[Row]]] = {
     "processes": startup.move_rows,
     "scaling": scaling.rows,
     "distance": scaling.distance_rows,
+    "wells": scaling.well_rows,
     "upload": upload.rows,
 }
 

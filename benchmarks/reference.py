@@ -79,7 +79,7 @@ def reference_score(
     delays = np.array([1e6 * rig.delay(line) for line in rig.lines])
     columns = [rig.channels.index(line.channel) for line in rig.lines]
     inputs = volts[:, columns] * [line.gain for line in rig.lines] + [line.offset for line in rig.lines]
-    a, b, c, d = (linalg.block_diag(*blocks) for blocks in zip(*map(_state_space, rig.lines), strict=True))
+    a, b, c, d = (linalg.block_diag(*blocks) for blocks in zip(*map(state_space, rig.lines), strict=True))
     end = period * len(volts) + 1e6 * tail
     before, after = np.array(places or [[ions.origin]] * 2)
     orbit, first, start_frequencies = ions.modes(inputs[0], 0.0, 0.0, before)
@@ -103,7 +103,7 @@ def reference_score(
     )
 
 
-def _state_space(line: Line) -> tuple[Array, ...]:
+def state_space(line: Line) -> tuple[Array, ...]:
     poles, zeros = (1e-6 * np.array(roots) for roots in (line.filter.poles, line.filter.zeros))
     if not len(poles):
         return -np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1))

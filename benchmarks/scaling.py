@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 import waveforms
+from benchmarks.long_chip import move, on_long_chip, well
 from benchmarks.rigs import butterworth, linear_experiment
 from benchmarks.row import Row, duration
 from benchmarks.traps import on_chip, transport
@@ -41,6 +42,15 @@ def rows() -> list[Row]:
 def distance_rows() -> list[Row]:
     builds = [(distance, *_isolated(_transport, distance)) for distance in (210, 700, 2100)]
     return [_row("A transport over 210, 700 and 2100 µm at 35 m/s, on 200 electrodes", builds, 2.0)]
+
+
+def well_rows() -> list[Row]:
+    (one, _), (ten, memory) = (_isolated(_carry_wells, count) for count in (1, 10))
+    result, met = f"{ten / one:.1f} times as long; {memory / 1e9:.2f} GB", ten < 15 * one and memory < 2e9
+    work = "Ten wells of two ions carried on 200 electrodes"
+    return [
+        Row(work, duration(ten), f"one such well: {duration(one)}", result, "at most 15; under 2 GB", met)
+    ]
 
 
 def _row(work: str, runs: list[tuple[float, float, float]], most_gigabytes: float) -> Row:
@@ -79,6 +89,14 @@ def _build(length: str) -> None:
 def _transport(distance: float) -> None:
     step, lines = transport(distance, 2.5, f"{distance / 35} us"), butterworth(6, 1300)
     waveforms.build(on_chip(step, ions=1, filters=lines, rate="33.333333333 MS/s", pairs=99))
+
+
+def _carry_wells(count: int) -> None:
+    start, end = (
+        [well([2 * k + 1, 2 * k + 2], 280 * (k - count // 2) + shift, 0.9) for k in range(count)]
+        for shift in (-70, 70)
+    )
+    waveforms.build(on_long_chip(2 * count, move(start, end, 40), pairs=99))
 
 
 def _map_and_export(count: int) -> None:

@@ -13,7 +13,7 @@ from benchmarks.rigs import QUARTER_TURN
 from benchmarks.row import Row, faster
 from waveforms.model.scoring import Transfer
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.protocol import plan_parts
+from waveforms.synthesis.planning.protocol import plan_parts
 
 
 def rows() -> list[Row]:

@@ -1,7 +1,6 @@
-"""One ion on one imperfect rig, by fixed Runge-Kutta steps in the exact field.
+"""The ions on one imperfect rig, by fixed Runge-Kutta steps in the exact field.
 
-It shares no numerics with the tool. The trap is made of polygons, and each line has a channel of its own and
-one RC filter. Units are SI.
+It shares no numerics with the tool. The trap is made of polygons, and the lines have no delays. Units are SI.
 """
 
 from __future__ import annotations
@@ -12,8 +11,10 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from scipy.constants import hbar
+from scipy.constants import epsilon_0, hbar
+from scipy.linalg import expm
 
+from benchmarks.reference import state_space
 from benchmarks.wires import polygon_wires
 from waveforms.experiment import Experiment
 
@@ -21,7 +22,7 @@ Array = np.ndarray
 _STEPS_PER_RF_PERIOD = 20
 _TAIL_TIME_CONSTANTS = 16
 # The differences in position and velocity that give the derivatives of a path.
-_NUDGES = np.repeat([1e-10, 1e-3], 3)
+_NUDGES = (1e-11, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -37,55 +38,76 @@ class Errors:
 
 
 class _Trap(NamedTuple):
-    """The `edges` are a set of wires. The RF is the last of the `owners`."""
+    """The `edges` are a set of wires. The RF is the last of the `owners`.
+
+    In half a `step`, each line's state and input (lines, order + 1) go to `filters` times them: the next
+    state, and last the electrode's voltage. `settled` is that vector at rest, per volt.
+    """
 
     edges: Array
     owners: Array
-    rates: Array
+    filters: Array
+    settled: Array
     stray: Array
-    charge_to_mass: float
+    charges: Array
+    masses: Array
     drive: float
     step: float
 
 
 def quanta(
-    experiment: Experiment, volts: Array, errors: Errors, rigs: int, seed: int = 0, squeezing_every: int = 8
+    experiment: Experiment,
+    volts: Array,
+    errors: Errors,
+    rigs: int,
+    seed: int = 0,
+    squeezing_every: int = 8,
+    places: tuple[Array, Array] | None = None,
 ) -> Array:
-    """What the ground state gains on each of some random rigs, or NaN where the ion is lost.
+    """What the ground state gains on each of some random rigs, or NaN where an ion is lost.
 
-    The squeezing costs six more paths and varies little, so its mean is taken from fewer rigs.
+    The squeezing costs six more paths for each ion and varies little, so its mean is taken from fewer rigs,
+    or with `squeezing_every` 0 left out. The ions are looked for near `places` (ions, 3) at the start and at
+    the end, by default the null.
     """
-    random = np.random.default_rng(seed)
-    shots = [_shot(experiment, volts, errors, random, k % squeezing_every == 0) for k in range(rigs)]
-    displacement, squeezing = np.array(shots).T
-    return displacement + np.nanmean(squeezing[::squeezing_every])
+    random, ends = np.random.default_rng(seed), np.array(places or [[experiment.calibration.origin]] * 2)
+    whole = [bool(squeezing_every) and rig % squeezing_every == 0 for rig in range(rigs)]
+    displacement, squeezing = np.array(
+        [_shot(experiment, volts, errors, random, each, ends) for each in whole]
+    ).T
+    return displacement + (np.nanmean(squeezing[whole]) if squeezing_every else 0)
 
 
 def _shot(
-    experiment: Experiment, volts: Array, errors: Errors, random: np.random.Generator, whole: bool
+    experiment: Experiment,
+    volts: Array,
+    errors: Errors,
+    random: np.random.Generator,
+    whole: bool,
+    ends: Array,
 ) -> tuple[float, float]:
-    rig, trap = experiment.rig, _drawn_trap(experiment, errors, random)
-    substeps = round(1 / (rig.sample_rate * trap.step))
-    if not math.isclose(substeps * trap.step * rig.sample_rate, 1):
-        raise ValueError("A sample must last a whole number of steps.")
+    rig, (trap, slowest) = experiment.rig, _drawn_trap(experiment, errors, random)
     gains = np.array([line.gain for line in rig.lines]) * random.normal(1, errors.gain, len(rig.lines))
     levels = volts[:, [rig.channels.index(line.channel) for line in rig.lines]]
-    sent = np.repeat(levels, substeps, axis=0)
+    sent = np.repeat(levels, round(1 / (rig.sample_rate * trap.step)), axis=0)
     if errors.noise:
         sent = sent + random.normal(0, errors.noise / math.sqrt(2 * trap.step), sent.shape)
-    tail = math.ceil(_TAIL_TIME_CONSTANTS / (trap.rates.min() * trap.step))
+    tail = math.ceil(_TAIL_TIME_CONSTANTS / (slowest * trap.step))
     sent = gains * np.concatenate([sent, np.tile(levels[-1], (tail, 1))])
     phase, before = random.uniform(0, 2 * np.pi), gains * levels[0]
-    orbit, first = _modes(experiment, trap, before, phase)
+    orbit, first = _modes(trap, before, phase, ends[0])
     end, derivatives = _flight(trap, orbit, before, sent, phase, whole)
-    orbit, last = _modes(experiment, trap, sent[-1], phase + trap.drive * trap.step * len(sent))
-    if not np.abs(end - orbit)[:3].max() < orbit[2] / 2:
+    orbit, last = _modes(trap, sent[-1], phase + trap.drive * trap.step * len(sent), ends[1])
+    size = len(orbit) // 2
+    in_order = np.array_equal(*(np.argsort(state[:size:3]) for state in (end, orbit)))
+    if first is None or last is None or not (np.abs(end - orbit)[:size].max() < orbit[2] / 2 and in_order):
         return math.nan, math.nan
-    moved = np.linalg.solve(last, np.column_stack([end - orbit, derivatives @ first[:, 3:]]))[:3]
+    moved = np.linalg.solve(last, np.column_stack([end - orbit, derivatives @ first[:, size:]]))[:size]
     return float((np.abs(moved[:, 0]) ** 2).sum()), float((np.abs(moved[:, 1:]) ** 2).sum())
 
 
-def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Generator) -> _Trap:
+def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Generator) -> tuple[_Trap, float]:
+    """With the slowest rate at which a line settles."""
     calibration, lines = experiment.calibration, experiment.rig.lines
     layout, drive = calibration.potentials, 2 * np.pi * calibration.rf.frequency
     amplitude = calibration.rf.amplitude * random.normal(1, errors.rf_amplitude)
@@ -96,32 +118,52 @@ def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Genera
             edges.append(polygon_wires(random.normal(shape.corners, misplaced), shape.hole))
             edges[-1][5] *= size
             owners += [owner] * len(shape.corners)
-    poles = np.array([line.filter.poles for line in lines]).reshape(len(lines))
-    return _Trap(
+    period = 1 / experiment.rig.sample_rate
+    step = period / math.ceil(period * calibration.rf.frequency * _STEPS_PER_RF_PERIOD - 1e-9)
+    systems, speeds = list(map(state_space, lines)), random.normal(1, errors.cutoff, len(lines))
+    order = max(len(a) for a, *_ in systems)
+    filters, settled = np.zeros((len(lines), order + 1, order + 1)), np.zeros((len(lines), order + 1))
+    for matrix, rest, (a, b, c, d), speed in zip(filters, settled, systems, speeds, strict=True):
+        kept = np.append(np.arange(len(a)), order)
+        held = expm(np.block([[a, b], [np.zeros((1, len(a) + 1))]]) * speed * 1e6 * step / 2)
+        matrix[np.ix_(kept, kept)] = np.vstack([held[:-1], np.hstack([c, d]) @ held])
+        rest[kept] = np.append(np.linalg.solve(a, -b), 1)
+    masses, charges = np.array([(ion.mass, ion.charge) for ion in experiment.ions]).T.copy()
+    stray = random.normal(0, errors.stray_field, 3)
+    trap = _Trap(
         np.ascontiguousarray(np.hstack(edges)),
         np.array(owners),
-        -poles.real * random.normal(1, errors.cutoff, len(lines)),
-        random.normal(0, errors.stray_field, 3),
-        experiment.ion.charge / experiment.ion.mass,
+        filters,
+        settled,
+        stray,
+        charges,
+        masses,
         drive,
-        2 * np.pi / drive / _STEPS_PER_RF_PERIOD,
+        step,
+    )
+    return trap, 1e6 * min(
+        -np.linalg.eigvals(a).real.max() * speed for (a, *_), speed in zip(systems, speeds, strict=True)
     )
 
 
-def _modes(experiment: Experiment, trap: _Trap, volts: Array, phase: float) -> tuple[Array, Array]:
-    """The periodic orbit, and the basis from (a, a*) to the departures from it."""
-    orbit, held = (
-        np.append(experiment.calibration.origin, np.zeros(3)),
-        np.tile(volts, (_STEPS_PER_RF_PERIOD, 1)),
-    )
-    for _ in range(20):
+def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array, Array | None]:
+    """The periodic orbit, and the basis from (a, a*) to the departures from it, if they are stable."""
+    steps = round(2 * np.pi / trap.drive / trap.step)
+    trap, size = trap._replace(step=2 * np.pi / trap.drive / steps), near.size
+    orbit, held = np.append(near, np.zeros(size)), np.tile(volts, (steps, 1))
+    for _ in range(30):
         after, turn = _flight(trap, orbit, volts, held, phase, True)
-        orbit = orbit + (step := np.linalg.solve(np.eye(6) - turn, after - orbit))
-        if np.abs(step[:3]).max() < 1e-12:
+        step = np.linalg.solve(np.eye(2 * size) - turn, after - orbit)
+        orbit = orbit + step / max(np.abs(step[:size]).max() / 1e-6, 1)
+        if np.abs(step[:size]).max() < 1e-12:
             break
     values, vectors = np.linalg.eig(turn)
-    vectors = vectors[:, values.imag < 0]
-    vectors /= np.sqrt(-2 * experiment.ion.mass / hbar * (vectors[:3].conj() * vectors[3:]).imag.sum(axis=0))
+    if (vectors := vectors[:, values.imag < 0]).shape[1] < size:
+        return orbit, None
+    # Modes of one frequency need not come out orthogonal.
+    form = np.kron([[0, 1], [-1, 0]], np.diag(np.repeat(trap.masses, 3)))
+    actions, mixing = np.linalg.eigh(1j / hbar * vectors.conj().T @ form @ vectors)
+    vectors = vectors @ mixing / np.sqrt(actions)
     return orbit, np.column_stack([vectors, vectors.conj()])
 
 
@@ -129,40 +171,60 @@ def _flight(
     trap: _Trap, state: Array, before: Array, sent: Array, phase: float, whole: bool
 ) -> tuple[Array, Array]:
     """The last state and, if `whole`, its derivatives by the first."""
-    starts = [state, *(state + np.diag(_NUDGES) if whole else ())]
-    end, *others = (_follow(trap, own, before, sent, phase) for own in starts)
-    return end, (np.array(others) - end).T / _NUDGES if whole else np.zeros((6, 6))
+    nudges = np.repeat(_NUDGES, len(state) // 2)
+    starts = [state, *(state + np.diag(nudges) if whole else ())]
+    end, *others = (_follow(trap, start, before, sent, phase) for start in starts)
+    return end, (np.array(others) - end).T / nudges if whole else np.zeros((len(state),) * 2)
 
 
 @numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def _follow(trap: _Trap, state: Array, before: Array, sent: Array, phase: float) -> Array:
     """Each row of `sent` enters the filters for one step. They start settled at `before`."""
     x0, y0, ux, uy, length, weight = [trap.edges[k] for k in range(6)]
-    h, decay = trap.step, np.exp(-trap.rates * trap.step / 2)
+    h, size, order = trap.step, len(state) // 2, trap.settled.shape[1] - 1
     volts, currents = np.append(before, np.cos(phase)), np.empty(len(x0))
-    state, trial, slopes = state.copy(), state.copy(), np.zeros((4, 6))
+    memory, following = trap.settled * before.reshape(-1, 1), np.empty(order + 1)
+    state, trial, slopes = state.copy(), state.copy(), np.zeros((4, len(state)))
     for step in range(len(sent)):
         for stage in range(4):
             if stage % 2:
                 for line in range(len(before)):
-                    volts[line] = sent[step, line] + (volts[line] - sent[step, line]) * decay[line]
+                    memory[line, order] = sent[step, line]
+                    for row in range(order + 1):
+                        total = 0.0
+                        for column in range(order + 1):
+                            total += trap.filters[line, row, column] * memory[line, column]
+                        following[row] = total
+                    for row in range(order):
+                        memory[line, row] = following[row]
+                    volts[line] = following[order]
                 volts[-1] = np.cos(phase + trap.drive * h * (step + (stage + 1) / 4))
             if stage % 2 or step == 0:
                 for k in range(len(x0)):
                     currents[k] = weight[k] * volts[trap.owners[k]]
-            for i in range(6):
+            for i in range(len(state)):
                 trial[i] = state[i] + h * ((stage + 1) // 2) / 2 * slopes[stage - 1, i]
-            px, py, z, ex, ey, ez = trial[0], trial[1], trial[2], 0.0, 0.0, 0.0
-            for k in range(len(x0)):
-                x, y = px - x0[k], py - y0[k]
-                along, across = x * ux[k] + y * uy[k], y * ux[k] - x * uy[k]
-                square, beyond = across * across + z * z, along - length[k]
-                near, far = np.sqrt(along * along + square), np.sqrt(beyond * beyond + square)
-                size = currents[k] * (along * far - beyond * near) / (near * far * square)
-                ex, ey, ez = ex + size * z * uy[k], ey - size * z * ux[k], ez + size * across
-            for i, field in enumerate((ex, ey, ez)):
-                slopes[stage, i] = trial[3 + i]
-                slopes[stage, 3 + i] = trap.charge_to_mass * (field + trap.stray[i])
-        for i in range(6):
+            for ion in range(size // 3):
+                px, py, z, ex, ey, ez = trial[3 * ion], trial[3 * ion + 1], trial[3 * ion + 2], 0.0, 0.0, 0.0
+                for k in range(len(x0)):
+                    x, y = px - x0[k], py - y0[k]
+                    along, across = x * ux[k] + y * uy[k], y * ux[k] - x * uy[k]
+                    square, beyond = across * across + z * z, along - length[k]
+                    near, far = np.sqrt(along * along + square), np.sqrt(beyond * beyond + square)
+                    part = currents[k] * (along * far - beyond * near) / (near * far * square)
+                    ex, ey, ez = ex + part * z * uy[k], ey - part * z * ux[k], ez + part * across
+                for other in range(size // 3):
+                    if other != ion:
+                        x, y, up = px - trial[3 * other], py - trial[3 * other + 1], z - trial[3 * other + 2]
+                        part = trap.charges[other] / (
+                            4 * np.pi * epsilon_0 * np.sqrt(x * x + y * y + up * up) ** 3
+                        )
+                        ex, ey, ez = ex + part * x, ey + part * y, ez + part * up
+                for i, field in enumerate((ex, ey, ez)):
+                    slopes[stage, 3 * ion + i] = trial[size + 3 * ion + i]
+                    slopes[stage, size + 3 * ion + i] = (
+                        trap.charges[ion] / trap.masses[ion] * (field + trap.stray[i])
+                    )
+        for i in range(len(state)):
             state[i] += h / 6 * (slopes[0, i] + 2 * slopes[1, i] + 2 * slopes[2, i] + slopes[3, i])
     return state

@@ -52,9 +52,14 @@ def move_rows() -> list[Row]:
     times = dict(zip(experiments, map(statistics.median, zip(*rounds, strict=True)), strict=True))
     plain = times.pop("Quarter turn")
     return [
-        _row(f"{name}, whole process", own, "a plain turn", plain, 10 if experiments[name]["ions"][1:] else 4)
-        for name, own in times.items()
+        _row(f"{name}, whole process", seconds, "a plain turn", plain, _allowed(experiments[name]))
+        for name, seconds in times.items()
     ]
+
+
+def _allowed(content: Content) -> int:
+    """In plain turns."""
+    return 4 if "robust" in content else 4 + 3 * len(content["ions"])
 
 
 def _row(work: str, seconds: float, peer: str, peer_seconds: float, most: float) -> Row:

@@ -26,7 +26,8 @@ _SPARE_SAMPLES = 30
 def rows() -> list[Row]:
     if not (python := peer_python()):
         return []
-    content = moves()[_MOVE]
+    # pytrans knows of no errors, so the search for a real rig is left out.
+    content = moves()[_MOVE] | {"tolerances": {"gain": 0, "cutoff": 0}}
     program = waveforms.build(content)
 
     def build() -> None:
@@ -39,7 +40,9 @@ def rows() -> list[Row]:
     peer = f"pytrans 2.1, {duration(solving)} to solve and {duration(simulating)} to simulate"
     ours, theirs = program.summary["total_error"], waveforms.check(content, answer["volts"])["total_error"]
     return [
-        faster(f"{_MOVE}: a whole build with its forecast", seconds, peer, solving + simulating, 20),
+        faster(
+            f"{_MOVE}: a whole build, with all tolerances at zero", seconds, peer, solving + simulating, 20
+        ),
         Row(
             "Its total error, by `check`",
             short(ours),

@@ -5,5 +5,5 @@ from .errors import CalibrationError as CalibrationError
 from .errors import LimitError as LimitError
 from .errors import UnreachableError as UnreachableError
 from .multipoles import from_multipoles as from_multipoles
-from .solver import VoltageMap as VoltageMap
+from .voltage_map import VoltageMap as VoltageMap
 from .wiring import Wiring as Wiring

@@ -41,6 +41,27 @@ def fit_levels(volts: Array, spare: Array, low: Array, high: Array) -> int | Non
     return None
 
 
+def nearest_inside(volts: Array, freedom: Array, low: Array, high: Array) -> Array | None:
+    """The same for one sample whose directions differ in cost by orders of magnitude. None if it is stuck.
+
+    DAQP squares their condition number. Lawson and Hanson's least-distance method does not.
+    """
+    from scipy.optimize import nnls
+
+    rows, needs = np.vstack([freedom, -freedom]), np.concatenate([low - volts, volts - high])
+    kept = np.isfinite(needs) & rows.any(axis=1)
+    sizes = np.linalg.norm(rows[kept], axis=1)
+    rows, needs = rows[kept] / sizes[:, None], needs[kept] / sizes
+    forces = nnls(
+        np.vstack([rows.T, needs / needs.max()]), np.eye(rows.shape[1] + 1)[-1], maxiter=50 * len(rows)
+    )[0]
+    moved = volts + freedom @ np.linalg.lstsq(rows[forces > 0], needs[forces > 0])[0]
+    inside = np.clip(moved, low, high)
+    return (
+        inside if (np.abs(inside - moved) < 1e-6 * half_width(low, high).clip(min=_NARROWEST)).all() else None
+    )
+
+
 def _touched_bounds(volts: Array, spare: Array, low: Array, high: Array) -> tuple[Array, Array] | None:
     """One sample inside its bounds, with +1 or −1 for each channel held at its upper or lower bound."""
     count = spare.shape[1]

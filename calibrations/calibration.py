@@ -113,17 +113,28 @@ class Calibration:
 
         After the electrodes come the stray potential and the amplitude of the RF, for `ion`, both in V.
         """
+        return self._terms(points, ion, self.potentials.taylor(points) if self.potentials else None)
+
+    def gradients(self, points: Array, ion: Ion) -> Array:
+        """The first three terms of `taylor`, for far less work."""
+        return self._terms(points, ion, self.potentials.gradients(points) if self.potentials else None)[
+            ..., :3
+        ]
+
+    def _terms(self, points: Array, ion: Ion, known: Array | None) -> Array:
+        """As many terms as are `known` of the potentials, with what this calibration changes in them."""
         rf = self.rf.stiffness(ion) / ion.charge_to_mass if self.rf else np.zeros((3, 3))
         gradient = np.vstack([self.gradient, self.stray_gradient, np.zeros(3)])
         stated = pack(gradient, np.concatenate([self.curvature, [self.stray_curvature, rf]]))
-        terms = np.zeros((len(points), *stated.shape))
-        if self.potentials:
+        if known is None:
+            terms = np.zeros((len(points), *stated.shape))
+        else:
             shares = self._shares(stated)
-            own = shares @ self._terms_at_origin[:, :9]
-            own[-1, :3] = 0
-            terms += shares @ self.potentials.taylor(points)
-            stated[:, :9] -= own
-        terms += stated
+            at_null = shares @ self._terms_at_origin[:, :9]
+            at_null[-1, :3] = 0
+            terms = shares @ known
+            stated[:, :9] -= at_null
+        terms += stated[:, : terms.shape[-1]]
         terms[..., :3] += np.einsum("eij,nj->nei", stated[:, CURVATURE], points - self.origin)
         return terms
 

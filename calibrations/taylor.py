@@ -82,9 +82,17 @@ def derivative(terms: Sequence[Any], basis: dict[Order, Any], order: Order, degr
 
 def shifting(offsets: Array, count: int = 9, degree: int = DEGREE) -> Array:
     """Matrices (n, count, terms) that take the terms about a point to the first ones at `offsets` (n, 3)."""
-    basis, unit = harmonics(list(offsets.T[..., None]), degree - 1), list(np.eye(len(terms_up_to(degree))))
-    rows = [derivative(unit, basis, order, degree) + 0 * offsets[:, :1] for order in TERMS[:count]]
-    return np.stack(rows, axis=1)
+    basis = np.column_stack(np.broadcast_arrays(*harmonics(list(offsets.T), degree - 1).values()))
+    return np.tensordot(basis, _shifting_per_harmonic(count, degree), 1)
+
+
+@cache
+def _shifting_per_harmonic(count: int, degree: int) -> Array:
+    """(harmonics, count, terms), since a derivative is linear both in the harmonics and in the terms."""
+    names = list(harmonics([0.0] * 3, degree - 1))
+    basis = dict(zip(names, np.eye(len(names))[..., None], strict=True))
+    unit = list(np.eye(len(terms_up_to(degree))))
+    return np.stack([derivative(unit, basis, order, degree) for order in TERMS[:count]], axis=1)
 
 
 @cache

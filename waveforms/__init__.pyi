@@ -19,6 +19,8 @@ from .studies.extra_time import scan_extra_time as scan_extra_time
 from .studies.joining import join as join
 from .studies.scan import Scan as Scan
 from .studies.scan import scan_design as scan_design
+from .studies.static_wells import StaticWells as StaticWells
+from .studies.static_wells import make_wells as make_wells
 from .studies.tuning.simulated_lab import SimulatedLab as SimulatedLab
 from .studies.tuning.tuner import Tuner as Tuner
 from .theory.solvers import solve_numerically as solve_numerically

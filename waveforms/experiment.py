@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -66,7 +66,7 @@ class Shuttle:
 
     The axial `frequencies` are those at the start, one for all wells or one each. What the step before
     settles may be None. A `duration` of None asks for the fastest. `radial_frequency` is that of a single
-    well across the axis, in the protocol's plane.
+    well across the axis, in the protocol's plane. `bias` is as in a `Move`.
     """
 
     duration: float | None
@@ -76,6 +76,7 @@ class Shuttle:
     final_frequencies: tuple[float, ...] | None = None
     radial_frequency: float | None = None
     smoothness: int = 0
+    bias: float = 0.0
 
 
 class Transport(Shuttle):
@@ -95,10 +96,45 @@ class Exchange(Shuttle):
 
 
 @dataclass(frozen=True)
+class StatedWell:
+    """The `ions` (indices from 0) by rising position, in a well at a `position` along the axis or in the
+    chip.
+
+    `frequency` is axial, for its lowest-numbered ion alone. What is None is the tool's choice. `tilt` is the
+    direction of the slower radial mode, `depth` is in eV, and the `field` (V/m) is added to the finished
+    well.
+    """
+
+    ions: tuple[int, ...]
+    position: float | Pair
+    frequency: float
+    tilt: float | None = None
+    radial_splitting: float | None = None
+    radial_frequency: float | None = None
+    depth: float | None = None
+    field: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Move:
+    """Whatever leads from the wells `start`, or those that the step before leaves, to the wells `end`.
+
+    `bias` (V/m) is an axial field at the softest point of each split or merge.
+    """
+
+    duration: float | None
+    start: tuple[StatedWell, ...] | None
+    end: tuple[StatedWell, ...]
+    smoothness: int = 0
+    bias: float = 0.0
+
+
+@dataclass(frozen=True)
 class Hold:
-    """Keep the trap as it is."""
+    """Keep the trap as it is, which is in the wells `at` if those are stated."""
 
     duration: float
+    at: tuple[StatedWell, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +149,11 @@ class Return:
     duration: float | None = None
 
 
-Step = Rotation | Swap | Expansion | Table | Shuttle | Hold | Wait | Return
+Step = Rotation | Swap | Expansion | Table | Shuttle | Move | Hold | Wait | Return
+
+
+def asks_fastest(step: Step) -> bool:
+    return not isinstance(step, Table | Wait | Return) and step.duration is None
 
 
 @dataclass(frozen=True)
@@ -141,7 +181,8 @@ class Tolerances:
 class Experiment:
     """All that a build needs. The rig's lines are in the order of the calibration's electrodes.
 
-    The `ions` are in the order of rising position. `plane` and `axis` are indices of lab axes.
+    Unless a layout says otherwise, the `ions` are in the order of rising position. `layouts` has those with
+    names. `plane` and `axis` are indices of lab axes.
     `extra_time` (s) asks for a robust waveform. `correction` holds
     the complex displacements that were measured, one entry for each round, as (part, mode) → amplitude.
     `document` is the same content as plain data that needs no other file, and `hashes` has the SHA-256 of
@@ -152,6 +193,7 @@ class Experiment:
     calibration: Calibration
     rig: Rig
     protocol: tuple[Step, ...]
+    layouts: Mapping[str, tuple[StatedWell, ...]] = field(default_factory=dict)
     plane: tuple[int, int] = (0, 1)
     axis: int = 0
     repulsive: Literal["refuse", "warn", "allow"] = "refuse"
@@ -173,3 +215,13 @@ class Experiment:
     def ion(self) -> Ion:
         """The first, for which frequencies are stated."""
         return self.ions[0]
+
+
+def with_durations(experiment: Experiment, durations: Mapping[int, float]) -> Experiment:
+    """With other `durations` (s) for the steps of those indices."""
+    changes: dict[int, Any] = {index: {"duration": duration} for index, duration in durations.items()}
+    steps = (
+        replace(step, **changes[index]) if index in changes else step
+        for index, step in enumerate(experiment.protocol)
+    )
+    return replace(experiment, protocol=tuple(steps))

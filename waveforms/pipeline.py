@@ -14,15 +14,14 @@ from hardware import rehearsal
 from hardware.drivers import check_playlist
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
-from waveforms.experiment import Experiment, Rotation
+from waveforms.experiment import Experiment, Rotation, with_durations
 from waveforms.model.target import Target
-from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress
 from waveforms.synthesis.compiler import refine_and_round, sample_plainly
-from waveforms.synthesis.fastest import fastest_on_rig
-from waveforms.synthesis.moves import plan_moves, split_at_rests
-from waveforms.synthesis.protocol import plan_parts
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.planning.fastest import fastest_on_rig
+from waveforms.synthesis.planning.protocol import model_of, plan_parts
+from waveforms.synthesis.planning.sampling import plan_moves, split_at_rests
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.verdict import refusals, remedies
 from waveforms.verdict.assessment import assess, assess_foreign, score_unrefined
 from waveforms.verdict.design_check import check_design
@@ -43,7 +42,7 @@ def build(experiment: Experiment, dry_run: bool, progress: Progress) -> Summary:
 
     def attempt(other: Experiment, step: int | None) -> Summary:
         plain = replace(other, extra_time=None, max_settling=other.extra_time or other.max_settling)
-        return _stages(plain, _CAUTIONS[-1], False, progress, step)
+        return _stages(plain, _CAUTIONS[-1], False, progress, step, searching=False)
 
     experiment = remedies.with_fastest(experiment, attempt)
     designed_fastest = any(
@@ -60,7 +59,9 @@ def build(experiment: Experiment, dry_run: bool, progress: Progress) -> Summary:
             break
     if summary.refusal:
         summary = replace(summary, refusal=remedies.with_remedies(summary, attempt))
-    summary = forecast(summary, progress)
+    # What real rigs would add to a waveform that fails by far is not worth the wait.
+    if not summary.refusal or (summary.assessment and summary.assessment.score.total_error < 1):
+        summary = forecast(summary, progress)
     if summary.refusal:
         raise refusals.explained(summary)
     return summary
@@ -74,20 +75,26 @@ def build_step(experiment: Experiment, step: int, progress: Progress) -> Summary
 
 
 def _stages(
-    experiment: Experiment, caution: float, dry_run: bool, progress: Progress, only: int | None = None
+    experiment: Experiment,
+    caution: float,
+    dry_run: bool,
+    progress: Progress,
+    only: int | None = None,
+    searching: bool = True,
 ) -> Summary:
-    """Of all steps, or `only` one.
+    """Of all steps, or `only` one. Without `searching`, it only shows whether they build.
 
     Each stage adds to the summary, so a refusal shows what was made before it.
     """
-    model, summary = TrapModel.of(experiment), Summary(experiment)
-    fastest = partial(fastest_on_rig, model, caution, progress)
+    summary = Summary(experiment)
     try:
         progress("Designing", 0.0)
+        model = model_of(experiment)
+        fastest = partial(fastest_on_rig, model, caution, progress)
         parts = plan_parts(experiment, model, fastest)
         if only is not None:
             parts = (
-                Trajectory(tuple(own for own in Trajectory.joining(parts).segments if own.step == only)),
+                Trajectory(tuple(move for move in Trajectory.joining(parts).moves if move.step == only)),
             )
         summary = replace(summary, design=Trajectory.joining(parts))
         summary = replace(summary, design_check=(design_check := check_design(experiment, model, parts)))
@@ -103,7 +110,7 @@ def _stages(
             summary = replace(summary, unrefined=(unrefined := score_unrefined(parts, program, progress)))
             if unrefined is None or unrefined.frequency_error < 1.5 * experiment.frequency_limit:
                 confining = not design_check.repulsive and experiment.repulsive != "allow"
-                program = refine_and_round(experiment, parts, program, confining, progress)
+                program = refine_and_round(experiment, parts, program, confining, progress, searching)
 
         # Play and assess
         summary = play_and_assess(
@@ -152,8 +159,9 @@ def forecast(summary: Summary, progress: Progress) -> Summary:
     if not summary.assessment:
         return summary
     experiment, program = summary.experiment, summary.program
-    model = program.quantiser.model if program else TrapModel.of(experiment)
-    outlook = look_ahead(experiment, model, summary.assessment.targets, summary.played, program, progress)
+    model = summary.assessment.transfers[0].motion.model
+    targets, exact = summary.assessment.targets, summary.assessment.transfers
+    outlook = look_ahead(experiment, model, targets, summary.played, exact, program, progress)
     objection = outlook.objection() if outlook else None
     if objection and program:
         objection.args = (f"{experiment.origin}: {objection}",)
@@ -166,11 +174,9 @@ def check(experiment: Experiment, volts: Array, progress: Progress) -> dict[str,
         ignored = "the samples are scored on the rig as described, without the `correction`."
         experiment = replace(experiment, warnings=(*experiment.warnings, ignored))
     # A target does not depend on its duration.
-    timed = remedies.with_durations(
-        experiment, dict.fromkeys(remedies.searches_for_fastest(experiment), 1e-7)
-    )
-    model = TrapModel.of(experiment)
+    timed = with_durations(experiment, dict.fromkeys(remedies.searches_for_fastest(experiment), 1e-7))
     try:
+        model = model_of(experiment)
         parts = plan_parts(timed, model, partial(fastest_on_rig, model, _CAUTIONS[0], progress))
         played = split_at_rests(model, parts, volts)
         found = len(played) == len(parts)

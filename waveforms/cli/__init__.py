@@ -22,6 +22,7 @@ from waveforms.cli.selftest import selftest
 from waveforms.cli.simulate import simulate
 from waveforms.cli.tune import tune
 from waveforms.cli.upload import upload
+from waveforms.cli.wells import wells
 from waveforms.version import __version__
 
 app = typer.Typer(
@@ -33,6 +34,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(run)
+app.command()(wells)
 app.command()(upload)
 app.command()(tune)
 app.command()(selftest)

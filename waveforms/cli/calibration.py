@@ -201,11 +201,11 @@ def show(
     calibration: Source,
     ion: Annotated[Text, _option("NAME", "The ion. Default: that of the RF's q values, or 40Ca+.")] = None,
     volts: Annotated[
-        Text, _option("VOLTS", "Give the modes at e1=2V,e9=-1V or at each row of a table.")
+        Text, _option("VOLTS", "Find the wells that are made by e1=2V,e9=-1V or by each row of a table.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show what a calibration's electrodes can do, and the modes at given voltages."""
+    """Show what a calibration's electrodes can do, and the wells that given voltages make."""
     from waveforms.studies.calibration_overview import overview
 
     with reporting_errors(as_json):

@@ -103,16 +103,25 @@ def sweep_back(
             if len(errors.shares):
                 place_errors(errors, ion, (elapsed + step) // substeps, sums.centre)
             for line in edges.lines:
-                table = field.terms[place, line]
-                own = (
-                    forces.full(table, x, y, z) if field.used > CUBIC_TERMS else forces.cubic(table, x, y, z)
-                )
-                _add(recent[line, slot], per_term[ion], own, weight, 6 * count)
+                table, integrand = field.terms[place, line], recent[line, slot]
+                if outputs > 6 * count and field.used > CUBIC_TERMS:
+                    _add(integrand, per_term[ion], forces.full(table, x, y, z), weight, 6 * count)
+                elif field.used > CUBIC_TERMS:
+                    _add_gradient(integrand, per_term[ion], forces.full_gradient(table, x, y, z), weight)
+                else:
+                    _add(integrand, per_term[ion], forces.cubic(table, x, y, z), weight, 6 * count)
                 if len(errors.shares):
-                    own = forces.cubic(lanes(errors.terms)[ion, line], x, y, z)
-                    _add(recent[line, slot], per_term[ion], own, weight, 6 * count)
+                    wrong = forces.cubic(lanes(errors.terms)[ion, line], x, y, z)
+                    _add(integrand, per_term[ion], wrong, weight, 6 * count)
         for line in edges.lines:
             _emit(line, elapsed + step, edges, sums)
+
+
+@subroutine
+def _add_gradient(integrand: Any, per_term: Any, gradient: Any, weight: float) -> None:
+    x, y, z = weight * gradient[0], weight * gradient[1], weight * gradient[2]
+    for output in range(len(integrand)):
+        integrand[output] += x * per_term[output, 0] + y * per_term[output, 1] + z * per_term[output, 2]
 
 
 @subroutine

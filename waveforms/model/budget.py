@@ -33,9 +33,10 @@ class Contribution:
 
 @dataclass(frozen=True)
 class Budget:
-    """`contributions` are ranked, largest first."""
+    """`contributions` are ranked, largest first. They may be those of the `averaged`, or secular, model."""
 
     contributions: tuple[Contribution, ...]
+    averaged: bool = False
 
     @property
     def quanta(self) -> float:
@@ -44,6 +45,7 @@ class Budget:
 
 def tolerance_budget(ensemble: Ensemble, tolerances: Tolerances, progress: Progress = silent) -> Budget:
     """Of the lines and the RF."""
+    ensemble = ensemble.searched
     deviations = [own for own in stated_deviations(ensemble.model, tolerances) if own.kind in _KINDS]
     signs = [1, -1] if 2 * len(deviations) * ensemble.work < _BOTH_SIGNS else [1]
     factors, added = np.kron(np.eye(len(deviations)), np.array(signs)[:, None]), [np.empty(0)]
@@ -59,12 +61,14 @@ def tolerance_budget(ensemble: Ensemble, tolerances: Tolerances, progress: Progr
         key = deviation.kind, electrode, deviation.size
         totals[key] = totals.get(key, 0.0) + own
     ranked = sorted(totals.items(), key=lambda entry: -entry[1])
-    return Budget(tuple(Contribution(*key, total) for key, total in ranked))
+    return Budget(tuple(Contribution(*key, total) for key, total in ranked), ensemble.model.averaged)
 
 
 def added_errors(ensemble: Ensemble, deviations: Sequence[Deviation], factors: Array) -> Array:
     """What each rig's errors add to the total error."""
-    return added_to_first(ensemble.play(deviations, np.pad(factors, ((1, 0), (0, 0)))))[1:]
+    return added_to_first(
+        ensemble.play(deviations, np.pad(factors, ((1, 0), (0, 0))), linearised=ensemble.linearised)
+    )[1:]
 
 
 def added_to_first(transfer: Transfer) -> Array:

@@ -31,6 +31,7 @@ Kind = Literal[
 _LEAST_CUTOFF = 0.1
 # A surface electrode's curvature grows towards it by about this many times itself over the ion's height.
 _CUBIC, _CUBIC_SPREAD = 3.5, 0.25
+_SECULAR_ERROR = 3e-4
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,12 @@ def stated_deviations(model: TrapModel, tolerances: Tolerances) -> tuple[Deviati
 def unknown_deviations(model: TrapModel) -> tuple[Deviation, ...]:
     """The cubic terms, if the calibration is quadratic."""
     return () if model.calibration.potentials else (Deviation("cubic", _CUBIC),)
+
+
+def searched_deviations(model: TrapModel, tolerances: Tolerances) -> tuple[Deviation, ...]:
+    """All that a search reckons with. That includes the secular model's error in the radial modes."""
+    stated = (*stated_deviations(model, tolerances), *unknown_deviations(model))
+    return (*stated, Deviation("rf_amplitude", _SECULAR_ERROR)) if stated and model.averaged else stated
 
 
 def _cubic_shapes(model: TrapModel) -> Array:

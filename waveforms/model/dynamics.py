@@ -11,24 +11,36 @@ from calibrations.taylor import TERMS
 from waveforms.arrays import Array
 from waveforms.model.deviations import RigErrors
 from waveforms.model.forces import CUBIC_TERMS, Field, FieldErrors
-from waveforms.model.lanes import LANES, lane_zeros, to_lanes
+from waveforms.model.lanes import LANES, from_lanes, lane_zeros, to_lanes
 from waveforms.model.lines import Lines
-from waveforms.model.stepping import MOMENTS, Drive, Track, Workspace, advance, rf_turns
+from waveforms.model.stepping import MOMENTS, NODES, Drive, Track, Workspace, advance, rf_turns
+from waveforms.model.target import Indices
 from waveforms.model.trap_model import TrapModel
 
 RF_PHASES = np.arange(4) * np.pi / 2
 """The RF has any phase when the trigger comes, so a waveform is judged at each of these."""
+_STILL = np.tile([1.0, 0.0], (len(NODES) + 1, 1))
 
 
 class Dynamics:
-    """Each rig has its row of `errors`, by default none, and its entry in `rf_phases`."""
+    """Each rig has its row of `errors`, by default none, and its entry in `rf_phases`.
+
+    Unless it is `linearised`, only the ions' own paths are followed, which is far quicker for a crystal.
+    The field is not computed beyond the corners (2, 3) of a `region`, and an ion that needs it there is lost.
+    """
 
     def __init__(
-        self, model: TrapModel, rf_phases: Array = RF_PHASES, errors: RigErrors | None = None
+        self,
+        model: TrapModel,
+        rf_phases: Array = RF_PHASES,
+        errors: RigErrors | None = None,
+        linearised: bool = True,
+        region: Array | None = None,
     ) -> None:
-        self.model, self.rf_phases = model, rf_phases
+        self.model, self.rf_phases, self.linearised, self.region = model, rf_phases, linearised, region
         self.errors = errors = RigErrors.shared(model, len(rf_phases)) if errors is None else errors
         self.rigs, self.batches = len(errors), -(-len(errors) // LANES)
+        self.columns = 1 + model.clusters.width * linearised
         self._stray = to_lanes(-errors.stray)
         self._anharmonic = bool(errors.potential[..., 9:].any())
 
@@ -40,15 +52,25 @@ class Dynamics:
     def field(self) -> Field:
         return self.model.cells.field(self._anharmonic)
 
-    def state(self, own: Array) -> Array:
-        """States (batches, ...) that start at the positions and velocities `own` (rigs, 6 × ions)."""
-        columns = np.concatenate([own[..., None], np.tile(np.eye(own.shape[1]), (len(own), 1, 1))], axis=-1)
-        return to_lanes(columns.reshape(len(own), 2, own.shape[1] // 2, -1))
+    def state(self, start: Array) -> Array:
+        """States (batches, ...) that begin at the positions and velocities `start` (rigs, 6 × ions)."""
+        unit = np.tile(np.eye(start.shape[1]), (len(start), 1, 1))
+        return self.packed(np.concatenate([start[..., None], unit], axis=-1))
 
-    def track(self, steps: int, derivatives: bool = False) -> Track:
+    def packed(self, states: Array) -> Array:
+        """From (rigs, state, 1 + state) to the batches that `advance` takes."""
+        packed = self.model.clusters.packed(states)[..., : self.columns]
+        return to_lanes(packed.reshape(len(states), 2, -1, self.columns))
+
+    def unpacked(self, states: Array, rigs: int = 0) -> Array:
+        """The inverse of `packed`, for the first `rigs`, by default all."""
+        packed = from_lanes(states, rigs or self.rigs)
+        return self.model.clusters.unpacked(packed.reshape(len(packed), -1, self.columns))
+
+    def track(self, steps: int, derivatives: bool = False, columns: int = 0) -> Track:
         ions = len(self.model.ions)
         return Track(
-            lane_zeros(steps, 3 * ions, 1 + 6 * ions),
+            lane_zeros(steps, 3 * ions, columns or self.columns),
             np.zeros((steps, ions), np.int64),
             lane_zeros(steps * derivatives, ions, 2, 19),
         )
@@ -57,39 +79,51 @@ class Dynamics:
         """The RF's cosine and sine (batches, ..., 2, 8) at `time` (...), times its relative amplitude."""
         angle = np.add.outer(self.rf_phases, self.model.drive * np.asarray(time))
         waves = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        if self.model.averaged:
+            waves[:] = 0, 1
         return to_lanes(waves * (1 + self.errors.rf_amplitude).reshape(-1, *[1] * angle.ndim))
 
-    def field_errors(self, batch: int) -> FieldErrors:
+    def field_errors(self, batch: int, ions: Indices | slice = slice(None)) -> FieldErrors:
         shares, sizes = self._potential_errors
-        terms = lane_zeros(len(self.model.ions), shares.shape[1], CUBIC_TERMS)
-        return FieldErrors(shares[batch], sizes, np.ascontiguousarray(self.errors.centres), terms)
+        sizes, centres = (np.ascontiguousarray(array[:, ions]) for array in (sizes, self.errors.centres))
+        terms = lane_zeros(centres.shape[1], shares.shape[1], CUBIC_TERMS)
+        return FieldErrors(shares[batch], sizes, centres, terms)
 
     def advance(
         self, batch: int, state: Array, volts: Array, wave: Array, step: float, elapsed: int, track: Track
     ) -> Array:
-        """Move a batch's `state` and RF `wave` on, in place. Returns 1 for each lane that lost an ion."""
+        """Move a batch's `state` and RF `wave` on, in place.
+
+        Returns for each lane the number, from 1, of an ion that it has lost, or 0.
+        """
         model, ions, cells = self.model, len(self.model.ions), self.model.cells
-        drive = Drive(
-            volts, self._stray[batch], wave, rf_turns(model.drive * step), step, model.substeps, elapsed
-        )
+        turns = _STILL if model.averaged else rf_turns(model.drive * step)
+        drive = Drive(volts, self._stray[batch], wave, turns, step, model.substeps, elapsed)
         work = Workspace(
-            lane_zeros(ions, MOMENTS + 2, len(TERMS)),
+            lane_zeros(ions, MOMENTS + 3, len(TERMS)),
             np.zeros((ions, 3), np.int64),
             np.zeros(ions, np.int64),
             np.tile(model.calibration.origin, (ions, 1)),
             np.zeros(LANES),
         )
-        errors, done = self.field_errors(batch), 0
-        while (done := advance(state, done, model.species, drive, self.field, errors, work, track)) < len(
-            volts
-        ):
-            if work.lost.all() or not cells.covers(work.centres).all():
-                return np.ones(LANES)
+        errors, averaged, done = self.field_errors(batch), model.drive if model.averaged else None, 0
+        while True:
+            done = advance(state, done, model.species, drive, self.field, errors, work, track, averaged)
+            if done == len(volts):
+                return np.where(work.lost, work.lost, ~np.isfinite(state).all(axis=(0, 1, 2)))
+            if work.lost.all():
+                return work.lost
+            covered = cells.covers(work.centres)
+            if self.region is not None:
+                covered = covered & ((self.region[0] < work.centres) & (work.centres < self.region[1])).all(
+                    axis=1
+                )
+            if not covered.all():
+                return np.full(LANES, 1.0 + covered.argmin())
             cells.add(work.cells)
-        return np.maximum(work.lost, ~np.isfinite(state).all(axis=(0, 1, 2)))
 
     @cached_property
     def _potential_errors(self) -> tuple[Array, Array]:
         if not self.errors.potential.any():
-            return lane_zeros(self.batches, 0, CUBIC_TERMS), np.zeros((1, 1, 1, 1))
+            return lane_zeros(self.batches, 0, CUBIC_TERMS), np.zeros((1, len(self.model.ions), 1, 1))
         return to_lanes(self.errors.potential), self.errors.sizes(self.model)

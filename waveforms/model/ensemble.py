@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,27 +24,45 @@ LOST = 1e30
 
 # An ion that ends this share of its height from its place is in another well.
 _ASTRAY = 0.3
+# Squeezing beyond this many quanta means that a crystal's motion has become chaotic.
+_CHAOTIC = 1e6
+# In the units of `pass_work`: up to here a whole pass takes some hundredths of a second.
+_QUICK = 1.6e4
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Channel `samples` for a `target`, on rigs that differ from one with the `known` errors."""
+    """Channel `samples` for a `target`, on rigs that differ from one with the `known` errors.
+
+    An ion outside the corners (2, 3) of a `region` is lost at once.
+    """
 
     model: TrapModel
     samples: Array
     target: Target
     known: Sequence[Deviation] = ()
+    region: Array | None = None
 
     @cached_property
     def nominal(self) -> Transfer:
-        dynamics = Dynamics(self.model, np.zeros(1), RigErrors.shared(self.model, 1, self.known))
+        errors = RigErrors.shared(self.model, 1, self.known)
+        dynamics = Dynamics(self.model, np.zeros(1), errors, region=self.region)
         return Transfer(Motion(dynamics, self.samples, self.target.traps, tracked=2), self.target)
 
     @property
     def work(self) -> float:
         """For one rig, in time steps of a lone ion behind a few lines."""
-        ions, lines = len(self.model.ions), len(self.model.rig.lines)
-        return self.nominal.motion.length * ions * (ions + lines / 30)
+        return pass_work(self.model, len(self.samples), self.linearised)
+
+    @cached_property
+    def searched(self) -> Ensemble:
+        """In the model that searches use, for figures that need many passes and no phases."""
+        return replace(self, model=search_model(self.model, len(self.samples)))
+
+    @property
+    def linearised(self) -> bool:
+        """Whether many rigs can afford their own squeezing. A crystal's derivatives are most of the work."""
+        return len(self.model.ions) == 1 or is_quick(self.model, len(self.samples))
 
     def play(
         self,
@@ -55,36 +73,77 @@ class Ensemble:
         rf_phases: Array | None = None,
         amplitudes: ComplexArray | None = None,
         tracked: int = 0,
+        linearised: bool = True,
     ) -> Transfer:
         """On rigs with the `deviations` times their rows of `factors`, and `added` (rigs, ...) to the
-        samples.
+        samples. Unless the motion is `linearised`, it gives the displacements alone.
         """
         rigs = len(factors)
         varies = self.target.travel is not None and any(
             own.kind in ("field", "curvature") for own in deviations
         )
-        centres = (
-            self._travelling if varies else np.tile(self.target.start.nulls[0], (1, len(self.model.ions), 1))
-        )
+        centres = self._travelling if varies else self._resting
         factors = np.hstack([np.ones((rigs, len(self.known))), factors])
         errors = RigErrors.of(self.model, [*self.known, *deviations], factors, centres)
-        dynamics = Dynamics(self.model, np.zeros(rigs) if rf_phases is None else rf_phases, errors)
+        dynamics = Dynamics(
+            self.model, np.zeros(rigs) if rf_phases is None else rf_phases, errors, linearised, self.region
+        )
         samples = self.samples + added
         motion = Motion(
             dynamics, samples, self.target.traps, forgiving=True, tracked=tracked, amplitudes=amplitudes
         )
         return Transfer(motion, self.target)
 
+    @property
+    def _resting(self) -> Array:
+        return np.array([[self.target.start.well_of(ion).null for ion in range(len(self.model.ions))]])
+
     @cached_property
     def _travelling(self) -> Array:
         return well_centres(self.nominal.motion)
 
 
+def pass_work(model: TrapModel, samples: int, linearised: bool = True) -> float:
+    """Of following one rig through so many samples, in time steps of a lone ion behind a few lines."""
+    sizes, ions = np.array([len(members) for members in model.clusters.members]), len(model.ions)
+    derivatives = (sizes.max() * sizes * (sizes + 1)).sum() / 8 * linearised
+    per_step = ions * (0.75 * (1 + model.averaged) + len(model.rig.lines) / 30) + ions**2 / 40 + derivatives
+    tail = min(model.memory, 20 * samples)
+    return float((samples + tail) * model.substeps * per_step)
+
+
+def is_quick(model: TrapModel, samples: int) -> bool:
+    """Whether so many samples are few enough to be searched in the full model, with all derivatives."""
+    return pass_work(model.coarse, samples) < _QUICK
+
+
+def search_model(model: TrapModel, samples: int) -> TrapModel:
+    return model.coarse if is_quick(model, samples) else model.secular
+
+
+def lost_ions(transfer: Transfer) -> np.ndarray:
+    """For each rig, the index of an ion that is lost or ends away from its place, or −1 if there is none.
+
+    Each well is judged on its own: its ions must end in it, and in their order.
+    """
+    motion, model = transfer.motion, transfer.motion.model
+    shifts, speeds = (
+        (motion.state[..., 0] - motion.last.orbit).reshape(len(motion.lost), 2, -1, 3).swapaxes(0, 1)
+    )
+    swings = np.hypot(shifts, speeds / motion.last.frequencies.max(axis=1)[:, None, None])
+    astray = swings.max(axis=-1) / (_ASTRAY * model.calibration.height)
+    for well in transfer.target.end.occupied:
+        ions = list(well.ions)
+        gaps, changes = (np.diff(points[:, ions], axis=1) for points in (motion.last.centres, shifts))
+        passed = ((gaps + changes) * gaps).sum(axis=-1) <= 0
+        astray[:, ions[1:]] = np.maximum(astray[:, ions[1:]], passed)
+    squeezing = (np.abs(transfer.misses[..., shifts[0].size : -1]) ** 2).sum(axis=(1, 2))
+    lost = motion.lost | ~(astray.max(axis=1) < 1) | ~(squeezing < _CHAOTIC)
+    return np.where(motion.culprits, motion.culprits - 1, np.where(lost, astray.argmax(axis=1), -1))
+
+
 def lost_rigs(transfer: Transfer) -> np.ndarray:
-    """Where an ion is lost, or ends in a wrong well."""
-    motion = transfer.motion
-    astray = np.abs(motion.state[..., 0] - motion.last.orbit)[:, : 3 * len(motion.model.ions)].max(axis=1)
-    return motion.lost | ~(astray < _ASTRAY * motion.model.calibration.height)
+    return lost_ions(transfer) >= 0
 
 
 def normal_draws(rigs: int, deviations: Sequence[Deviation], seed: int) -> Array:

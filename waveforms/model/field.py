@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrations.calibration import Calibration, Ion
+from calibrations.errors import CalibrationError
 from calibrations.taylor import TERMS, shifting
 from waveforms.arrays import Array
 from waveforms.model.forces import CUBIC_TERMS, Field
@@ -15,18 +16,26 @@ from waveforms.model.forces import CUBIC_TERMS, Field
 # At this size the polynomials of two cells agree to about 1e-9 of an electrode's field.
 _CELLS_PER_HEIGHT = 24
 _REACH = 0.45
+_POINTS_AT_ONCE = 64
 
 
 class Cells:
     """They are computed when first needed. The rows are the electrodes, the stray potential and the RF."""
 
     def __init__(self, calibration: Calibration, ion: Ion) -> None:
-        self.calibration, self._ion, self._lock = calibration, ion, threading.Lock()
+        self.calibration, self.ion, self._lock = calibration, ion, threading.Lock()
         self.spacing = calibration.height / _CELLS_PER_HEIGHT if calibration.potentials else 0.0
         self._places: dict[tuple[int, ...], int] = {}
         self._cells = np.zeros((0, 3), np.int64)
         self._terms = np.zeros((0, len(calibration.electrodes) + 2, len(TERMS)))
         self.add(np.zeros((1, 3), np.int64))
+
+    @property
+    def drive(self) -> float:
+        """The RF's frequency, in rad/s."""
+        if self.calibration.rf is None:
+            raise CalibrationError("The calibration has no RF drive. Add its `rf` entry.")
+        return self.calibration.rf.angular_frequency
 
     def field(self, anharmonic: bool) -> Field:
         """A parabola holds an ion however far it goes, unless it is made `anharmonic` by errors."""
@@ -52,7 +61,7 @@ class Cells:
                     self._cells = np.resize(self._cells, (2 * last, 3))
                     self._terms = np.resize(self._terms, (2 * last, *self._terms.shape[1:]))
                 self._cells[first:last] = new
-                self._terms[first:last] = self.calibration.taylor(self.centres(np.array(new)), self._ion)
+                self._terms[first:last] = self.calibration.taylor(self.centres(np.array(new)), self.ion)
                 self._places |= dict(zip(new, range(first, last), strict=True))
         return [self._places[key] for key in keys]
 
@@ -62,6 +71,7 @@ class Cells:
         cells = np.rint((flat - self.calibration.origin) / (self.spacing or np.inf)).astype(np.int64)
         places, matrices = np.array(self.add(cells), int), shifting(flat - self.centres(cells))
         found = np.empty((len(flat), len(self._terms[0, rows]), 9))
-        for place in np.unique(places):
-            found[places == place] = self._terms[place, rows] @ matrices[places == place].mT
+        for first in range(0, len(flat), _POINTS_AT_ONCE):
+            chosen = slice(first, first + _POINTS_AT_ONCE)
+            found[chosen] = self._terms[places[chosen], rows] @ matrices[chosen].mT
         return found.reshape(*points.shape[:-1], *found.shape[1:])

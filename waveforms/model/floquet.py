@@ -7,7 +7,7 @@ A mode's amplitude a turns as exp(−iωt), and |a|² is in quanta. Along its ax
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,12 @@ from calibrations.errors import UnstableTrapError
 from calibrations.secular import secular_modes
 from calibrations.taylor import CURVATURE
 from waveforms.arrays import Array, ComplexArray
+from waveforms.model.deviations import RigErrors
 from waveforms.model.dynamics import Dynamics
 from waveforms.model.lanes import from_lanes, to_lanes
+from waveforms.model.layout import DEGENERATE, Layout, coordinates
 from waveforms.model.stepping import MOMENTS
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import DEGENERATE, WantedTrap
 
 _NEWTON_STEPS = 30
 # In m. What is left after a Newton step this short is far below any ground state's width.
@@ -69,15 +70,18 @@ def symplectic_form(model: TrapModel) -> Array:
 
 
 def static_trap(
-    dynamics: Dynamics, volts: Array, asked: WantedTrap, time: float = 0.0, near: Array | None = None
+    dynamics: Dynamics, volts: Array, asked: Layout, time: float = 0.0, near: Array | None = None
 ) -> StaticTrap:
     """At the electrode `volts` (rigs, lines), with the RF as it is at `time`.
 
     The search starts where the ions are asked to be, or else `near` (rigs or 1, ions, 3).
     """
     model, rigs = dynamics.model, dynamics.rigs
-    period, size = 2 * np.pi / model.drive, 3 * len(model.ions)
-    steps = min(max(round(period / model.step), 5), 12)
+    if not dynamics.linearised:
+        dynamics = Dynamics(model, dynamics.rf_phases, dynamics.errors)
+    # With the RF averaged out, any short time serves as the period.
+    period, size = model.step if model.averaged else 2 * np.pi / model.drive, 3 * len(model.ions)
+    steps = 1 if model.averaged else min(max(round(period / model.step), 5), 12)
     held = to_lanes(np.tile(volts[:, None, :, None] * np.eye(MOMENTS)[0], (1, steps, 1, 1)))
     guess = asked.positions(model.ions) if near is None else near
     orbit = np.pad(np.broadcast_to(guess.reshape(-1, size), (rigs, size)), ((0, 0), (0, size)))
@@ -91,7 +95,7 @@ def static_trap(
             for batch, track in enumerate(tracks)
         ]
         lost |= np.concatenate(gone)[:rigs] > 0
-        after = from_lanes(states, rigs).reshape(rigs, 2 * size, -1)
+        after = dynamics.unpacked(states)
         turn = np.where(lost[:, None, None], -np.eye(2 * size), after[..., 1:])
         miss = np.where(lost[:, None], 0, after[..., 0] - orbit)
         shift = np.linalg.solve((1 + 1e-15) * np.eye(2 * size) - turn, miss[..., None])[..., 0]
@@ -101,10 +105,10 @@ def static_trap(
             break
     path = from_lanes(np.array([track.positions for track in tracks]), rigs)
     path[lost] = 0
-    return _modes(model, asked, orbit, turn, path, ~lost & (moved < _CONVERGED))
+    return _modes(model, asked, orbit, turn, period, path, ~lost & (moved < _CONVERGED))
 
 
-def require_stable(model: TrapModel, volts: Array, asked: WantedTrap, trap: StaticTrap | None = None) -> None:
+def require_stable(model: TrapModel, volts: Array, asked: Layout, trap: StaticTrap | None = None) -> None:
     """Raise `UnstableTrapError` unless the electrode `volts` (lines,) hold the ions, as they do in `trap`."""
     holds = trap is None or trap.stable.all()
     terms = model.cells.at(trap.centres[0] if trap and holds else asked.positions(model.ions))
@@ -128,23 +132,57 @@ def require_stable(model: TrapModel, volts: Array, asked: WantedTrap, trap: Stat
 def _longest_step(model: TrapModel, guess: Array) -> float:
     """Newton's method must not carry one ion past another, or out of its well."""
     if len(model.ions) > 1:
-        return 0.3 * float(np.linalg.norm(np.diff(guess, axis=-2), axis=-1).min().clip(max=30e-6))
+        first, second = np.triu_indices(len(model.ions), 1)
+        gaps = np.linalg.norm(guess[..., first, :] - guess[..., second, :], axis=-1)
+        return 0.3 * float(gaps.min().clip(max=30e-6))
     return 0.1 * model.calibration.height if model.calibration.potentials else math.inf
 
 
 def _modes(
-    model: TrapModel, asked: WantedTrap, orbit: Array, turn: Array, path: Array, found: NDArray[np.bool_]
+    model: TrapModel,
+    asked: Layout,
+    orbit: Array,
+    turn: Array,
+    period: float,
+    path: Array,
+    found: NDArray[np.bool_],
 ) -> StaticTrap:
-    """From the map `turn` over an RF period, and the state's positions on the way (rigs, steps, ...)."""
-    rigs, steps, size, _ = path.shape
-    form, period = symplectic_form(model), 2 * np.pi / model.drive
+    """From the map `turn` over a `period`, and the state's positions on the way (rigs, steps, ...)."""
+    rigs, _, size, _ = path.shape
+    form, ideal = symplectic_form(model), asked.mode_frequencies(model.ions)
+    patterns = asked.shapes(model.ions) * np.sqrt(np.repeat(model.species.masses, 3))
+    basis, frequencies = np.zeros((rigs, 2 * size, size), complex), np.empty((rigs, size))
+    mixing, shapes = np.zeros((2, rigs, size, size), complex)
+    for ions, rows in zip(model.clusters.members, model.clusters.states, strict=True):
+        modes = coordinates(ions)
+        block, square = (slice(None), modes[:, None], modes), np.ix_(modes, modes)
+        basis[:, rows[:, None], modes], frequencies[:, modes], mixing[block], shapes[block], stable = (
+            _cluster_modes(
+                turn[:, rows[:, None], rows],
+                period,
+                path[:, :, modes, 1 : 1 + len(rows)],
+                form[np.ix_(rows, rows)],
+                patterns[square],
+                ideal[modes],
+            )
+        )
+        found = found & stable
+    centres = path[..., 0].mean(axis=1).reshape(rigs, -1, 3)
+    return StaticTrap(orbit, basis, frequencies, mixing, centres, shapes, found, form)
+
+
+def _cluster_modes(
+    turn: Array, period: float, path: Array, form: Array, patterns: Array, ideal: Array
+) -> tuple[ComplexArray, Array, ComplexArray, ComplexArray, NDArray[np.bool_]]:
+    """Their basis, frequencies, mixing and shapes, numbered like the `patterns`, and if they are stable."""
+    _, steps, size, _ = path.shape
     values, vectors = np.linalg.eig(turn)
     falling = np.argsort(values.imag, axis=1)[:, :size]
     values, vectors = (
         np.take_along_axis(values, falling, 1),
         np.take_along_axis(vectors + 0j, falling[:, None], 2),
     )
-    stable = found & ((values.imag < -1e-7) & (np.abs(np.abs(values) - 1) < 1e-8)).all(axis=1)
+    stable = ((values.imag < -1e-7) & (np.abs(np.abs(values) - 1) < 1e-8)).all(axis=1)
     # Modes of one frequency need not come out orthogonal.
     actions, combinations = np.linalg.eigh(1j / hbar * vectors.conj().mT @ form @ vectors)
     stable &= (actions > 0).all(axis=1)
@@ -155,34 +193,30 @@ def _modes(
     )
     frequencies = np.where(stable[:, None], -np.angle(values) / period, 1.0)
     unwound = np.exp(1j * frequencies[:, None] * (period / steps * np.arange(steps))[:, None])
-    shapes = (path[..., 1:] @ vectors[:, None] * unwound[:, :, None]).mean(axis=1)
-    overlap = asked.shapes(size // 3) * np.sqrt(np.repeat(model.species.masses, 3)) @ shapes
-    overlap = np.where(stable[:, None, None], overlap, np.eye(size))
+    shapes = (path @ vectors[:, None] * unwound[:, :, None]).mean(axis=1)
+    # A lost rig has no path, and so no shapes.
+    stable &= shapes.any(axis=1).all(axis=1)
+    overlap = np.where(stable[:, None, None], patterns @ shapes, np.eye(size))
     overlap /= np.linalg.norm(overlap, axis=1, keepdims=True)
     order = np.array([linear_sum_assignment(np.abs(own) ** 2, maximize=True)[1] for own in overlap])
     overlap, vectors, shapes = (
         np.take_along_axis(own, order[:, None], 2) for own in (overlap, vectors, shapes)
     )
-    ideal = asked.mode_frequencies(model.ions)
     alike = (np.abs(ideal[:, None] - ideal) < DEGENERATE * ideal) | np.eye(size, dtype=bool)
     left, _, right = np.linalg.svd(overlap * alike + 1e-12 * np.eye(size))
     mixing = (left @ right).conj().mT
-    return StaticTrap(
-        orbit=orbit,
-        basis=vectors @ mixing,
-        frequencies=np.take_along_axis(frequencies, order, 1),
-        mixing=mixing,
-        centres=path[..., 0].mean(axis=1).reshape(rigs, -1, 3),
-        shapes=(shapes @ mixing).mT,
-        stable=stable,
-        form=form,
-    )
+    return vectors @ mixing, np.take_along_axis(frequencies, order, 1), mixing, (shapes @ mixing).mT, stable
 
 
-def lone_traps(model: TrapModel, levels: Array, asked: WantedTrap) -> list[StaticTrap]:
-    """The first ion alone in each well, at the channel voltages `levels`. Raises `UnstableTrapError`."""
-    alone, volts = Dynamics(model.first_ion_alone, np.zeros(1)), model.rig.line_inputs(levels)
-    traps = [static_trap(alone, volts[None], well) for well in asked.wells]
-    for well, trap in zip(asked.wells, traps, strict=True):
-        require_stable(alone.model, volts, well, trap)
+def lone_traps(model: TrapModel, levels: Array, asked: Layout) -> list[StaticTrap]:
+    """One ion alone in each well, at the channel voltages `levels`. Raises `UnstableTrapError`.
+
+    A well's added field is taken away again, as the stray field that it is meant for would do.
+    """
+    volts, traps = model.rig.line_inputs(levels), []
+    for well in asked.wells:
+        alone, layout = model.alone(well.species), Layout((replace(well, ions=(0,), field=(0.0, 0.0, 0.0)),))
+        errors = replace(RigErrors.shared(alone, 1), stray=-np.array([well.field]))
+        traps.append(static_trap(Dynamics(alone, np.zeros(1), errors), volts[None], layout))
+        require_stable(alone, volts, layout, traps[-1])
     return traps

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from itertools import compress
 
 import numpy as np
 from scipy.constants import Boltzmann, hbar
@@ -14,7 +14,15 @@ from waveforms.arrays import Array
 from waveforms.experiment import Tolerances
 from waveforms.model.budget import added_to_first
 from waveforms.model.deviations import Deviation, stated_deviations, unknown_deviations
-from waveforms.model.ensemble import LOST, Ensemble, affordable_rigs, bit_errors, lost_rigs, normal_draws
+from waveforms.model.ensemble import (
+    LOST,
+    Ensemble,
+    affordable_rigs,
+    bit_errors,
+    lost_ions,
+    lost_rigs,
+    normal_draws,
+)
 from waveforms.model.scoring import Transfer
 from waveforms.model.sensitivity import output_effects, pulse_outputs
 from waveforms.progress import Progress, silent
@@ -30,17 +38,21 @@ _PULSES_AT_ONCE = 20_000
 
 @dataclass(frozen=True)
 class Forecast:
-    """The `quanta` that the ground state gains, on the mean and at the 90th percentile, over so many `rigs`.
+    """The `quanta` that the ground state gains, on the mean, the median and the 90th percentile.
 
-    The mean is over the rigs that keep their ions. `causes` has the quanta that each tolerance adds on its
-    own, largest first. `added_error` is the mean that the rigs add to the total error. `doppler_quanta` is
-    what a Doppler-cooled ion or crystal gains on the rig as described. `displaced` is the share of `quanta`
-    that is each mode's displacement, in the order of a summary.
+    They are over those of so many `rigs` that keep their ions. `lost_ions` has the share of rigs that lose
+    each ion, by its index, and `loss_causes` the tolerances that can do so on their own. `causes` has the
+    quanta that each tolerance adds on its own, largest first. `added_error` is the mean that the rigs add to
+    the total error. `doppler_quanta` is what a Doppler-cooled ion or crystal gains on the rig as described.
+    `displaced` is the share of `quanta` that is each mode's displacement, in the order of a summary.
     """
 
     quanta: float
+    median: float
     quanta_90: float
     loss_chance: float
+    loss_causes: tuple[str, ...]
+    lost_ions: Mapping[int, float]
     rigs: int
     causes: Mapping[str, float]
     left_at_zero: tuple[str, ...]
@@ -65,50 +77,85 @@ def forecast(
     unknown = unknown_deviations(ensemble.model)
     deviations = (*stated_deviations(ensemble.model, tolerances), *unknown)
     count = affordable_rigs(ensemble.work, _WORK, _FEWEST_RIGS, _MOST_RIGS)
+    draws = normal_draws(count - 2, deviations, _SEED)
 
-    def played(chosen: Sequence[Deviation], nonlinearity: float, rigs: int) -> Transfer:
-        """The first rig has no errors, and takes the place of the last pair."""
-        factors = np.pad(normal_draws(rigs - 2, chosen, _SEED), ((1, 0), (0, 0)))
-        phases = np.append(0, np.repeat(np.arange(rigs // 2 - 1) * 2.4, 2))
+    def played(kind: str | None, rigs: int) -> Transfer:
+        """With all errors, or with the same draws of one `kind`. The first rig has none."""
+        chosen = [kind in (None, deviation.kind) for deviation in deviations]
+        factors = draws[: rigs - 2, chosen]
         added: Array | float = 0.0
-        if nonlinearity:
-            added = bit_errors(ensemble.samples, levels, nonlinearity, rigs - 2, _SEED + 1)
+        if tolerances.nonlinearity and kind in (None, "nonlinearity"):
+            added = bit_errors(ensemble.samples, levels, tolerances.nonlinearity, rigs - 2, _SEED + 1)
             added = np.pad(added, ((1, 0), (0, 0), (0, 0)))
-        transfer = ensemble.play(chosen, factors, added=added, rf_phases=phases)
+        transfer = _played(
+            ensemble, list(compress(deviations, chosen)), factors / _root_mean_square(factors), added
+        )
         transfer.misses[..., -1] += exact.misses[0, :, -1] - transfer.misses[0, :, -1]
+        if not ensemble.linearised:
+            transfer.misses[..., :-1] = exact.misses[0, :, :-1]
         return transfer
 
-    together = played(
-        deviations, tolerances.nonlinearity, count if deviations or tolerances.nonlinearity else 8
-    )
+    together = played(None, count if deviations or tolerances.nonlinearity else 8)
     steady = {
         "noise": noise_quanta(ensemble.nominal, weights) * tolerances.noise**2 if tolerances.noise else 0.0,
-        "heating": heating_quanta(ensemble.nominal, weights.sum()) * tolerances.heating,
+        "heating": heating_quanta(exact, weights.sum()) * tolerances.heating,
     }
-    lost, gains = lost_rigs(together)[1:], together.gains.sum(axis=1)[1:] + sum(steady.values())
-    causes = {name: own for name, own in steady.items() if own}
+    culprits, gains = lost_ions(together)[1:], together.gains.sum(axis=1)[1:]
+    lost, causes, losing = culprits >= 0, {name: quanta for name, quanta in steady.items() if quanta}, []
+    kept = gains[~lost] + sum(steady.values()) if not lost.all() else np.array([LOST])
     kinds = [
-        *dict.fromkeys(own.kind for own in deviations),
+        *dict.fromkeys(deviation.kind for deviation in deviations),
         *["nonlinearity"] * bool(tolerances.nonlinearity),
     ]
     for index, kind in enumerate(kinds):
         progress("Forecasting", (index + 4) / (len(kinds) + 4))
-        chosen = [own for own in deviations if own.kind == kind]
-        rigs = int(np.clip(8 * math.ceil((len(chosen) or 8) / 4 + 0.25), 16, max(16, count // 8)))
-        alone = played(chosen, tolerances.nonlinearity * (kind == "nonlinearity"), rigs)
-        own = alone.gains.sum(axis=1)
-        causes[kind] = LOST if lost_rigs(alone).any() else max(float(own[1:].mean() - own[0]), 0.0)
+        alone = (
+            together
+            if len(kinds) == 1
+            else played(kind, max(16, count // 32 * 8, count // len(kinds) // 16 * 8))
+        )
+        gone, quanta = lost_rigs(alone)[1:], alone.gains.sum(axis=1)
+        losing += [kind] * bool(gone.any())
+        # A few draws of a cause with a long tail can come out above all draws of all causes.
+        mean = LOST if gone.all() else quanta[1:][~gone].mean() - quanta[0]
+        causes[kind] = float(np.clip(mean, 0, kept.mean()))
     displaced = np.abs(together.misses[1:, exact.listing, -1][~lost]) ** 2
     return Forecast(
-        quanta=LOST if lost.all() else float(gains[~lost].mean()),
-        quanta_90=float(np.quantile(np.where(lost, LOST, gains), 0.9, method="higher")),
+        quanta=float(kept.mean()),
+        median=float(np.median(kept)),
+        quanta_90=float(np.quantile(kept, 0.9, method="higher")),
         loss_chance=float(lost.mean()),
+        loss_causes=tuple(losing),
+        lost_ions={int(ion): float(np.mean(culprits == ion)) for ion in np.unique(culprits[lost])},
         rigs=len(lost),
         causes=dict(sorted(causes.items(), key=lambda cause: -cause[1])),
-        left_at_zero=tuple(own.name for own in fields(tolerances) if not getattr(tolerances, own.name)),
-        added_error=min(float(added_to_first(together)[1:].mean()), LOST),
-        doppler_quanta=doppler_quanta(ensemble, unknown, max(16, count // 4)),
+        left_at_zero=tuple(entry.name for entry in fields(tolerances) if not getattr(tolerances, entry.name)),
+        added_error=LOST if lost.all() else float(added_to_first(together)[1:][~lost].mean()),
+        doppler_quanta=doppler_quanta(ensemble.searched, unknown, max(16, count // 4)),
         displaced=tuple((displaced.sum(axis=0) / max(len(displaced), 1)).tolist()),
+    )
+
+
+def _played(
+    ensemble: Ensemble, deviations: Sequence[Deviation], factors: Array, added: Array | float = 0.0
+) -> Transfer:
+    """On the rig as described, and then on pairs of rigs that share an RF phase."""
+    phases = np.append(0, np.arange(len(factors)) // 2 * 2.4)
+    factors = np.pad(factors, ((1, 0), (0, 0)))
+    return ensemble.play(deviations, factors, added=added, rf_phases=phases, linearised=ensemble.linearised)
+
+
+def _root_mean_square(factors: Array) -> Array:
+    return np.sqrt((factors**2).mean(axis=0))
+
+
+def quanta_with(ensemble: Ensemble, kind: str, tolerances: Tolerances) -> float:
+    """The mean that one `kind` of error adds on a few rigs, which are the same for any `tolerances`."""
+    deviations = [
+        deviation for deviation in stated_deviations(ensemble.model, tolerances) if deviation.kind == kind
+    ]
+    return float(
+        added_to_first(_played(ensemble.searched, deviations, normal_draws(14, deviations, _SEED)))[1:].mean()
     )
 
 
@@ -149,7 +196,8 @@ def heating_quanta(transfer: Transfer, samples: float) -> float:
 
 def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) -> float:
     """What a thermal state gains beyond the ground state's displacement, followed classically."""
-    random, frequencies = np.random.default_rng(_SEED), ensemble.nominal.motion.first.frequencies[0]
+    at_rest = ensemble.play((), np.zeros((1, 0)), linearised=False)
+    random, frequencies = np.random.default_rng(_SEED), at_rest.motion.first.frequencies[0]
     draws = random.standard_normal((rigs // 4, len(frequencies), 2)).view(complex)[..., 0]
     draws *= np.sqrt(
         Boltzmann * DOPPLER_TEMPERATURE / (hbar * frequencies) / (np.abs(draws) ** 2).mean(axis=0)
@@ -157,26 +205,8 @@ def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) 
     # Over four quarter turns, what only swings with the phase of the motion drops out.
     amplitudes = np.kron(draws, 1j ** np.arange(4)[:, None])
     factors = np.repeat(random.standard_normal((len(draws), len(unknown))), 4, axis=0)
-    transfer = ensemble.play(unknown, factors, amplitudes=amplitudes)
+    transfer = ensemble.play(unknown, factors, amplitudes=amplitudes, linearised=False)
     if lost_rigs(transfer).any():
         return LOST
     gains = (np.abs(transfer.misses[..., -1]) ** 2 - np.abs(amplitudes) ** 2).sum(axis=1)
-    return max(float(gains.mean() - (np.abs(ensemble.nominal.misses[0, :, -1]) ** 2).sum()), 0.0)
-
-
-def splitting_field(ensemble: Ensemble) -> float | None:
-    """The least axial stray field, in V/m, with which a separation fails to leave an ion in each well."""
-    axis = ensemble.target.travel
-    if axis is None or [len(trap.nulls) for trap in ensemble.target.traps] != [1, 2]:
-        return None
-    least = 1e4
-    for sign in (1, -1):
-        low, high = 0.1, least
-        while high > 1.03 * low:
-            middle = high / 1.03 if high == least < 1e4 else math.sqrt(low * high)
-            failed = lost_rigs(
-                ensemble.play([Deviation("stray_field", sign * middle, axis=axis)], np.ones((1, 1)))
-            )
-            low, high = (low, middle) if failed[0] else (1.0001 * middle, high)
-        least = high
-    return least
+    return max(float(gains.mean() - (np.abs(at_rest.misses[0, :, -1]) ** 2).sum()), 0.0)

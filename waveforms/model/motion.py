@@ -14,9 +14,9 @@ from calibrations.errors import UnstableTrapError
 from waveforms.arrays import Array, ComplexArray
 from waveforms.model.dynamics import Dynamics
 from waveforms.model.floquet import StaticTrap, require_stable, static_trap
-from waveforms.model.lanes import LANES, by_batch, from_lanes, lane_zeros, to_lanes
+from waveforms.model.lanes import LANES, by_batch, lane_zeros
+from waveforms.model.layout import Layout, ion_text
 from waveforms.model.stepping import MOMENTS, Track
-from waveforms.model.wanted import WantedTrap
 from waveforms.progress import Progress, silent
 
 _BLOCK = 2048
@@ -47,8 +47,8 @@ class Motion:
 
     It keeps the state at the start of each block of steps, so memory stays small. What is the same in an
     `earlier` motion of the same dynamics, length and end levels is taken over. A lost ion raises
-    `UnstableTrapError`, unless the motion is `forgiving`: then `lost` (rigs,) says where. If it is `tracked`
-    (1 for positions, 2 for derivatives too), it keeps the last tracks instead of computing them again.
+    `UnstableTrapError`, unless the motion is `forgiving`: then `culprits` (rigs,) has its number, from 1.
+    If it is `tracked` (1 for positions, 2 for derivatives too), it keeps the last tracks for later use.
     The ions start at rest, or with the mode `amplitudes` (rigs, modes).
     """
 
@@ -56,7 +56,7 @@ class Motion:
         self,
         dynamics: Dynamics,
         samples: Array,
-        traps: tuple[WantedTrap, WantedTrap],
+        traps: tuple[Layout, Layout],
         *,
         forgiving: bool = False,
         tracked: int = 0,
@@ -74,6 +74,7 @@ class Motion:
             vars(self).update(
                 {name: vars(earlier)[name] for name in ("first", "last", "arrival", "fades", "length")}
             )
+        self.culprits = np.zeros(dynamics.rigs, int)
         self.lost = ~(self.first.stable & self.last.stable)
         moving = 0 if amplitudes is None else 2 * (self.first.basis @ amplitudes[..., None])[..., 0].real
         states, lines = dynamics.state(self.first.orbit + moving), dynamics.lines
@@ -90,21 +91,22 @@ class Motion:
             progress("Following the ions", stop / self.length)
             if self.lost.any() and not forgiving:
                 break
-        self.state = self.unpacked(states)
+        self.state = dynamics.unpacked(states)
         """(rigs, state, 1 + state): the last state, and its derivatives by the first."""
         self.lost |= ~(np.abs(self.state).max(axis=(1, 2)) < 1e60)
         self.state[self.lost] = 0
         if self.lost.any() and not forgiving:
-            raise UnstableTrapError("an ion is lost: during the waveform it leaves the region that holds it.")
+            ion = ion_text(self.model.ions, traps[0], self.culprits.max() - 1)
+            raise UnstableTrapError(f"{ion} is lost: during the waveform it leaves the region that holds it.")
 
     def moved_to(self, samples: Array) -> Motion:
         """Other samples, as many and with the same first and last."""
         options = {"forgiving": self.forgiving, "tracked": self.tracked, "earlier": self}
         return Motion(self.dynamics, samples, self.traps, **options)  # type: ignore[arg-type]
 
-    def unpacked(self, states: Array) -> Array:
-        own = from_lanes(states, self.dynamics.rigs)
-        return own.reshape(len(own), -1, own.shape[-1])
+    def forget_tracks(self) -> None:
+        """They are large, and are computed again if they are needed."""
+        self._tracks.clear()
 
     def fading(self, start: int, stop: int) -> Array:
         """How much of the lines' unfinished response is kept in each step.
@@ -116,29 +118,37 @@ class Motion:
         late = (np.arange(start, stop) + 0.5 - self.arrival) / (self.length - self.arrival)
         return erfc(np.maximum(late, 0) * 12 - 7) / 2
 
-    def tracks(self, start: int, stop: int, detail: int, batch: int = 0) -> Iterator[tuple[int, Track]]:
-        """From the last block to the first: its first step from `start` on, and its track up to `stop`."""
+    def tracks(
+        self, start: int, stop: int, detail: int, batch: int = 0, linearised: bool = True
+    ) -> Iterator[tuple[int, Track]]:
+        """From the last block to the first: its first step from `start` on, and its track up to `stop`.
+
+        The `detail` is as `tracked`. Unless it is `linearised`, a track may have only the ions' own paths.
+        """
         for block in reversed(self.blocks):
             if block.start < stop and block.stop > start and not block.hold:
                 track = self._tracks.get((block.start, batch)) if detail <= self.tracked else None
                 if track is None:
-                    track = self.dynamics.track(block.stop - block.start, detail > 1)
-                    self._advance(batch, block.start, block.stop, *self._restart(block, batch), track)
+                    columns = self.dynamics.columns if linearised else 1
+                    track = self.dynamics.track(block.stop - block.start, detail > 1, columns)
+                    self._advance(
+                        batch, block.start, block.stop, *self._restart(block, batch, columns), track
+                    )
                 steps = slice(max(start - block.start, 0), stop - block.start)
                 yield block.start + steps.start, Track(*(own[steps] for own in track))  # type: ignore[arg-type]
 
     def states(self, block: Block, steps: list[int]) -> Iterator[tuple[int, Array, Array]]:
         """On the first rig, at some rising steps of a block: the state, and the volts (lines, moments)."""
-        running, done = self._restart(block, 0), block.start
+        running, done = self._restart(block, 0, self.dynamics.columns), block.start
         for step in steps:
             self._advance(0, done, step, *running, None)
-            state = running[0][..., 0].reshape(self.state.shape[1:]).copy()
+            state = self.dynamics.unpacked(running[0][None], 1)[0]
             yield step, state, self._advance(0, step, done := step + 1, *running, None)[0][0, ..., 0]
 
-    def _restart(self, block: Block, batch: int) -> tuple[Array, Array, Array]:
+    def _restart(self, block: Block, batch: int, columns: int) -> tuple[Array, Array, Array]:
         """A batch's state, memory and RF wave at the start of a block."""
-        state = lane_zeros(*block.states.shape[1:-1])
-        state[:] = block.states[batch]
+        state = lane_zeros(*block.states.shape[1:-2], columns)
+        state[:] = block.states[batch, :, :, :columns]
         return state, block.memory[batch].copy(), self.dynamics.waves(block.start * self.model.step)[batch]
 
     def _find_ends(self) -> None:
@@ -147,7 +157,7 @@ class Motion:
         self.arrival = count + math.ceil(lines.latest / model.step) + _LEAST_TAIL
         ringing = model.settling_time(model.tolerance) - min(model.delays)
         tail = math.ceil(ringing / self.dynamics.errors.speeds.min() / model.step)
-        slowest = min(own for own in self.traps[1].frequencies if own)
+        slowest = self.traps[1].lowest_frequency
         if self.first.stable[0]:
             slowest = min(slowest, self.first.frequencies[0].min())
         fade = math.ceil(_FADE_PERIODS * 2 * np.pi / slowest / model.step)
@@ -171,10 +181,13 @@ class Motion:
         settling = math.ceil(self.model.memory * substeps / self.dynamics.errors.speeds.min())
         rests = np.column_stack([edges[:-1] + settling + self.arrival - count * substeps, edges[1:]])
         marks = [0, *rests[rests[:, 1] - rests[:, 0] > _SHORTEST_SKIP].ravel().tolist(), self.length]
+        # The track of a block must fit the memory even for a long chain of ions.
+        per_step = sum(array.nbytes for array in self.dynamics.track(1, True))
+        length = min(_BLOCK, int(_KEPT_BYTES / 2 / per_step) + 1)
         for index, (first, last) in enumerate(pairwise(marks)):
             first, hold = max(first, start), bool(index % 2)
-            for own in range(first, last, last if hold else _BLOCK):
-                yield own, last if hold else min(own + _BLOCK, last), hold
+            for step in range(first, last, last if hold else length):
+                yield step, last if hold else min(step + length, last), hold
 
     def _follow(self, block: Block, states: Array, memory: Array) -> None:
         dynamics, waves = self.dynamics, self.dynamics.waves(block.start * self.model.step)
@@ -191,14 +204,16 @@ class Motion:
                 batch, block.start, block.stop, states[batch], memory[batch], waves[batch], tracks[batch]
             )[1]
 
-        self.lost |= np.concatenate(by_batch(lost, dynamics.batches))[: dynamics.rigs] > 0
+        culprits = np.concatenate(by_batch(lost, dynamics.batches))[: dynamics.rigs].astype(int)
+        self.culprits = np.where(self.culprits, self.culprits, culprits)
+        self.lost |= culprits > 0
 
     def _advance(
         self, batch: int, start: int, stop: int, state: Array, memory: Array, wave: Array, track: Track | None
     ) -> tuple[Array, Array]:
         """Move the state, the memory and the wave on.
 
-        Returns the last few steps' volts, and the lost lanes.
+        Returns the last few steps' volts, and the ion that each lane has lost.
         """
         dynamics, stride, lost = self.dynamics, max(_VOLTS_IN_CACHE // len(memory), 100), np.zeros(LANES)
         room, track = lane_zeros(min(stride, stop - start), len(memory), MOMENTS), track or dynamics.track(0)
@@ -209,14 +224,16 @@ class Motion:
                 batch, self.samples, first, self.fading(first, first + len(volts)), memory, volts
             )
             rest = Track(*(own[first - start :] for own in track))  # type: ignore[arg-type]
-            lost += dynamics.advance(batch, state, volts, wave, self.model.step, first, rest)
+            lost = np.where(
+                lost, lost, dynamics.advance(batch, state, volts, wave, self.model.step, first, rest)
+            )
             if lost.all():
                 break
         return volts, lost
 
     def _skip(self, block: Block, states: Array, memory: Array) -> bool:
         """Cross a hold in the modes of its trap, if it has any."""
-        state, step = self.unpacked(states), self.model.step
+        state, step = self.dynamics.unpacked(states), self.model.step
         volts = self.dynamics.lines.at_rest(self.samples[:, block.start // self.model.substeps])
         near = state[:, : state.shape[1] // 2, 0].reshape(len(state), -1, 3)
         before = static_trap(self.dynamics, volts, self.traps[0], block.start * step, near)
@@ -230,5 +247,5 @@ class Motion:
         state[..., 0] -= before.orbit
         state = 2 * (after.basis @ left @ right @ turning @ before.coordinates).real @ state
         state[..., 0] += after.orbit
-        states[:], memory[:] = to_lanes(state.reshape(len(state), 2, -1, state.shape[-1])), 0
+        states[:], memory[:] = self.dynamics.packed(state), 0
         return True

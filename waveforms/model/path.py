@@ -69,12 +69,12 @@ def paths(motion: Motion, start: int = 0, stop: int = 0) -> Iterator[Path]:
     """Block by block, from the last to the first."""
     model, dynamics = motion.model, motion.dynamics
     ratios = (model.species.charges / model.species.masses)[:, None, None]
-    for first, track in motion.tracks(start, stop or motion.length, 2):
+    for first, track in motion.tracks(start, stop or motion.length, 2, linearised=False):
         steps = first + np.arange(len(track.cells))
         terms = track.derivatives[..., :9, 0] * ratios
         terms[:, :, 1] *= 1 + dynamics.errors.rf_amplitude[0]
         cosine = np.cos(dynamics.rf_phases[0] + model.drive * model.step * steps)[:, None, None]
-        micromotion = terms[:, :, 1, :3] * cosine / model.drive**2
+        micromotion = terms[:, :, 1, :3] * cosine / model.drive**2 * (not model.averaged)
         terms[:, :, 1, :3] -= (terms[:, :, 1, CURVATURE] @ micromotion[..., None])[..., 0]
         yield Path(model, steps, track.positions[:, :, 0, 0].reshape(len(steps), -1, 3) - micromotion, terms)
 
@@ -84,7 +84,9 @@ def well_centres(motion: Motion) -> Array:
     path, model = Path.of(motion, motion.model.substeps), motion.model
     known = np.searchsorted(path.steps, np.arange(0, path.steps[-1] + 1, model.substeps))
     positions = path.positions[known]
-    middle = positions.mean(axis=1, keepdims=True)
-    # Ions that are close share a well.
-    apart = np.linalg.norm(positions - middle, axis=-1, keepdims=True) / (model.calibration.height / 4)
-    return middle + (positions - middle) * np.minimum(apart, 1) ** 2
+    # Ions that are close share a well, and each counts the less towards it the further away it is.
+    gaps = np.linalg.norm(positions[:, :, None] - positions[:, None], axis=-1) / (
+        model.calibration.height / 2
+    )
+    shares = 1 - np.minimum(gaps, 1) ** 2
+    return shares @ positions / shares.sum(axis=-1, keepdims=True)

@@ -15,10 +15,10 @@ from scipy.optimize import least_squares
 from waveforms.arrays import Array, ComplexArray
 from waveforms.model.dynamics import Dynamics
 from waveforms.model.floquet import StaticTrap, lone_traps
+from waveforms.model.layout import Well
 from waveforms.model.motion import Motion
-from waveforms.model.target import Promise, Target
+from waveforms.model.target import Indices, Promise, Target
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import WantedTrap
 from waveforms.progress import Progress, silent
 from waveforms.theory.ideal import ModeMap
 
@@ -29,6 +29,7 @@ _WORST = (
     "frequency_error",
     "axis_error",
     "position_error",
+    "place_error",
 )
 
 
@@ -36,10 +37,10 @@ _WORST = (
 class Score:
     """What the ions are left with, each figure at its worst RF phase.
 
-    The end traps are judged by the first ion alone in each well: `frequency_error` is relative, `axis_error`
-    is in radians and `position_error` in m. `end_angle` is by how much the last trap is turned beyond what
-    was asked. The modes' frequencies are in Hz and the ions' positions in m. `displacements` are the complex
-    amplitudes d at the end of the last sample, averaged over the RF phase.
+    The end traps are judged by one ion alone in each well: `frequency_error` is relative, `axis_error` is in
+    radians and `position_error` in m, of which `place_error` is along a route. `end_angle` is by how much the
+    last trap is turned beyond what was asked. The modes' frequencies are in Hz and the ions' positions in m.
+    `displacements` are the complex amplitudes d at the end of the last sample, averaged over the RF phase.
     """
 
     swap_error: float
@@ -48,6 +49,7 @@ class Score:
     frequency_error: float
     axis_error: float
     position_error: float
+    place_error: float
     end_angle: float
     start_frequencies: tuple[float, ...]
     end_frequencies: tuple[float, ...]
@@ -101,10 +103,18 @@ class Transfer:
     def moved_to(self, samples: Array) -> Transfer:
         return Transfer(self.motion.moved_to(samples), self.target)
 
+    @cached_property
+    def entries(self) -> tuple[Indices, Indices, Array]:
+        """The promise's, less those between clusters, which are zero."""
+        rows, columns, weights = self.target.promise.entries
+        clusters = np.repeat(self.motion.model.clusters.labels, 3)
+        kept = (clusters[rows] == clusters[columns % len(clusters)]) | (columns == 2 * len(clusters))
+        return rows[kept], columns[kept], weights[kept]
+
     @property
     def residuals(self) -> Array:
         """Real numbers (rigs, residuals) whose squares add up to about the total error on each rig."""
-        rows, columns, weights = self.target.promise.entries
+        rows, columns, weights = self.entries
         return as_real(self.misses[:, rows, columns] * weights)
 
     @property
@@ -122,7 +132,9 @@ class Transfer:
             [_errors(trap, well) for trap, well in first + last], axis=0
         ).tolist()
         start, end = (trap.frequencies[0] / (2 * np.pi) for trap in (motion.first, motion.last))
-        along, across, _ = last[0][1].lab_axes @ last[0][0].axes[0, 0]
+        # A well with both frequencies is the one that was turned.
+        made, asked = max(last, key=lambda pair: all(pair[1].frequencies))
+        along, across, _ = asked.lab_axes @ made.axes[0, 0]
         return Score(
             float(strayed[:, target.promise.kept].max(initial=0)),
             float(power[..., modes:-1].sum(axis=(1, 2)).max()),
@@ -130,7 +142,10 @@ class Transfer:
             frequency_error,
             axis_error,
             position_error,
-            end_angle=float(np.arctan(across / along)),
+            max(abs((trap.centres[0, 0] - well.point)[target.travel]) for trap, well in first + last)
+            if target.travel is not None
+            else 0.0,
+            end_angle=float(np.arctan(across / along)) if all(asked.frequencies) else 0.0,
             start_frequencies=tuple(start[target.listing(start)].tolist()),
             end_frequencies=tuple(end[self.listing].tolist()),
             start_positions=motion.first.centres[0].tolist(),
@@ -138,10 +153,10 @@ class Transfer:
             displacements=tuple(self.misses[:, self.listing, -1].mean(axis=0).tolist()),
         )
 
-    def _wells(self, end: int) -> list[tuple[StaticTrap, WantedTrap]]:
+    def _wells(self, end: int) -> list[tuple[StaticTrap, Well]]:
         motion, asked = self.motion, self.target.traps[end]
-        if len(motion.model.ions) == 1:
-            return [((motion.first, motion.last)[end], asked)]
+        if len(motion.model.ions) == 1 and asked.exact_well:
+            return [((motion.first, motion.last)[end], asked.exact_well)]
         return list(zip(lone_traps(motion.model, motion.samples[0, end], asked), asked.wells, strict=True))
 
 
@@ -150,15 +165,14 @@ def as_real(entries: ComplexArray) -> Array:
     return np.ascontiguousarray(entries).view(float)
 
 
-def _errors(trap: StaticTrap, asked: WantedTrap) -> tuple[float, float, float]:
+def _errors(trap: StaticTrap, asked: Well) -> tuple[float, float, float]:
     """Of the frequencies, the axes and the position of one well."""
     stated = np.flatnonzero(asked.frequencies)
     tilt = np.linalg.norm(np.cross(trap.axes[0, stated], asked.lab_axes[stated]), axis=1).max()
-    centre = np.array(asked.nulls[0]) + asked.centre @ np.eye(3)[list(asked.plane)]
     return (
         np.abs(trap.frequencies[0, stated] / np.array(asked.frequencies)[stated] - 1).max(),
         np.arcsin(min(1.0, tilt)),
-        float(np.linalg.norm(trap.centres[0, 0] - centre)),
+        float(np.linalg.norm(trap.centres[0, 0] - asked.point)),
     )
 
 

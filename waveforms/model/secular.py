@@ -8,12 +8,14 @@ import numpy as np
 
 from calibrations.calibration import Ion, RfDrive
 from calibrations.secular import secular_curvature
-from calibrations.solver import VoltageMap
 from calibrations.taylor import CURVATURE
+from calibrations.voltage_map import VoltageMap
 from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
+from waveforms.model.layout import Point
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import Point
+
+_UNIT_CURVATURES = np.eye(9)[3:, CURVATURE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,14 @@ class LocalResponse:
         terms = (ion or model.ions[0]).charge_to_mass * model.cells.at(points)
         rig, rf, drive = model.rig, terms[..., -1:, CURVATURE], model.drive
         wiring = np.block([[rig.gains.T, np.zeros((len(rig.channels), 1))], [model.wiring.offsets, 1]])
-        static = wiring @ terms[..., :-1, :]
-        curvature = secular_curvature(static[..., CURVATURE], rf, drive)
-        curvature[..., :-1, :, :] -= secular_curvature(0 * rf, rf, drive)
-        static[..., -1, :3] += (rf[..., 0, :, :] @ terms[..., -1, :3, None])[..., 0] / (2 * drive**2)
-        return cls(static[..., :3].mT, np.moveaxis(curvature, -3, -1))
+        static = (wiring @ terms[..., :-1, :]).mT
+        # The secular curvature is affine in the static one, so six unit curvatures give that of all channels.
+        rf_alone = secular_curvature(0 * rf, rf, drive)
+        per_term = (secular_curvature(_UNIT_CURVATURES, rf, drive) - rf_alone).reshape(*rf.shape[:-3], 6, 9)
+        curvature = (per_term.mT @ static[..., 3:, :]).reshape(*rf.shape[:-3], 3, 3, -1)
+        curvature[..., -1] += rf_alone[..., 0, :, :]
+        static[..., :3, -1] += (rf[..., 0, :, :] @ terms[..., -1, :3, None])[..., 0] / (2 * drive**2)
+        return cls(static[..., :3, :], curvature)
 
     def made(self, volts: Array) -> tuple[Array, Array]:
         """The push and the curvature at the channel voltages `volts` (..., channels)."""
@@ -70,15 +75,11 @@ def crystal_curvature(model: TrapModel, positions: Array, curvature: Array) -> A
 
     The ions are at `positions` (..., ions, 3), and each feels its `curvature` (..., ions, 3, 3) in rad²/s².
     """
-    species, count = model.species, len(model.ions)
-    whole = np.zeros((*positions.shape[:-2], count, 3, count, 3))
-    for ion in range(count):
-        whole[..., ion, :, ion, :] += curvature[..., ion, :, :]
-        for other in set(range(count)) - {ion}:
-            apart = positions[..., ion, :] - positions[..., other, :]
-            square = (apart**2).sum(axis=-1)[..., None, None]
-            pull = 3 * apart[..., None] * apart[..., None, :] - square * np.eye(3)
-            pull *= species.coulomb[ion, other] / square**2.5
-            whole[..., ion, :, ion, :] += pull / species.masses[ion]
-            whole[..., ion, :, other, :] -= pull / np.sqrt(species.masses[ion] * species.masses[other])
-    return whole.reshape(*positions.shape[:-2], 3 * count, 3 * count)
+    species, ions = model.species, np.arange(len(model.ions))
+    apart = positions[..., :, None, :] - positions[..., None, :, :]
+    square = ((apart**2).sum(axis=-1) + np.eye(len(ions)))[..., None, None]
+    pull = (3 * apart[..., None] * apart[..., None, :] - square * np.eye(3)) / square**2.5
+    pull *= (species.coulomb[..., 0] * (1 - np.eye(len(ions))))[..., None, None]
+    whole = -pull / np.sqrt(np.outer(species.masses, species.masses))[..., None, None]
+    whole[..., ions, ions, :, :] = curvature + pull.sum(axis=-3) / species.masses[:, None, None]
+    return whole.swapaxes(-3, -2).reshape(*positions.shape[:-2], 3 * len(ions), 3 * len(ions))

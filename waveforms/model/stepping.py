@@ -1,8 +1,8 @@
 """The compiled integrator: ions in the trap's field with the full RF drive, and small departures from that.
 
 It is the symplectic sixth-order splitting of Blanes and Moan (2002), so the map of the departures is exactly
-the derivative of the path's. A *state* (2, 3 × ions, 1 + 6 × ions, 8) has the positions and the velocities.
-Its first column is the ions' own, and the others are its derivatives by the state at the start.
+the derivative of the path's. A *state* (2, 3 × ions, columns, 8) has the positions and the velocities. Its
+first column is the ions' own, and any others are its derivatives by the state at the start (see `clusters`).
 """
 
 from __future__ import annotations
@@ -47,11 +47,15 @@ def rf_turns(angle: float) -> Array:
 
 
 class Ions(NamedTuple):
-    """`coulomb` (ions, ions, 1) is q q′ / 4πε₀."""
+    """`coulomb` (ions, ions, 4) is q q′ / 4πε₀, and then the stretches of `forces.averaged_coulomb`.
+
+    `clusters` (ions,) has the cluster of each ion.
+    """
 
     masses: Array
     charges: Array
     coulomb: Array
+    clusters: NDArray[np.int64]
 
 
 class Drive(NamedTuple):
@@ -83,9 +87,11 @@ class Track(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """`terms` (ions, moments + 2, 49, 8) has the static ones by moment, the RF's, and their sum at a node.
+    """`terms` (ions, moments + 3, 49, 8) has the static ones by moment, the RF's, and their sum at a node.
 
-    Each ion's cell is `cells[ion]` at the place `places[ion]` in the field, which is −1 if it is missing.
+    Its last row is for the two factors of `forces.averaged`. Each ion's cell is `cells[ion]` at the place
+    `places[ion]` in the field, which is −1 if it is missing. `lost` (8,) has the number, from 1, of the ion
+    that each lane has lost.
     """
 
     terms: Array
@@ -105,8 +111,12 @@ def advance(
     errors: FieldErrors,
     work: Workspace,
     track: Track,
+    averaged_drive: float | None,
 ) -> int:
-    """Take the steps from `first` on. Returns how far it got before a cell was missing, or all were lost."""
+    """Take the steps from `first` on. Returns how far it got before a cell was missing, or all were lost.
+
+    With an `averaged_drive` (rad/s) the RF stands still, with its amplitude as the wave's sine.
+    """
     position, velocity = lanes(state)[0], lanes(state)[1]
     terms, wave, count = lanes(work.terms), lanes(drive.wave), len(ions.masses)
     for step in range(first, len(drive.volts)):
@@ -114,6 +124,9 @@ def advance(
             return step
         for ion in range(count):
             _sum_lines(ion, step, drive, field, errors, work)
+            if averaged_drive is not None:
+                terms[ion, MOMENTS + 2, 0] = ions.charges[ion] / ions.masses[ion] / averaged_drive**2
+                terms[ion, MOMENTS + 2, 1] = wave[1]
         if len(track.positions):
             _record(step, position, field, work, track)
         for node in range(len(KICKS)):
@@ -124,17 +137,25 @@ def advance(
                 _at_node(terms[ion], node, cosine, field.used)
                 x, y = position[at, 0] - work.centres[ion, 0], position[at + 1, 0] - work.centres[ion, 1]
                 z = position[at + 2, 0] - work.centres[ion, 2]
-                pull = forces.full(now, x, y, z) if field.used > CUBIC_TERMS else forces.cubic(now, x, y, z)
-                _kick(position, velocity, pull, at, kick * ions.charges[ion] / ions.masses[ion], -1, 0.0)
+                if averaged_drive is None:
+                    pull = (
+                        forces.full(now, x, y, z) if field.used > CUBIC_TERMS else forces.cubic(now, x, y, z)
+                    )
+                else:
+                    pull = forces.averaged(terms[ion, MOMENTS], x, y, z)
+                weight = kick * ions.charges[ion] / ions.masses[ion]
+                _kick(position, velocity, position.shape[1], pull, at, weight, -1, 0.0)
                 for other in range(ion):
                     to = 3 * other
                     x, y = position[at, 0] - position[to, 0], position[at + 1, 0] - position[to + 1, 0]
-                    pull = forces.coulomb(
-                        ions.coulomb[ion, other], x, y, position[at + 2, 0] - position[to + 2, 0]
-                    )
-                    _kick(
-                        position, velocity, pull, at, kick / ions.masses[ion], to, kick / ions.masses[other]
-                    )
+                    z = position[at + 2, 0] - position[to + 2, 0]
+                    if averaged_drive is None:
+                        pull = forces.coulomb(ions.coulomb[ion, other], x, y, z)
+                    else:
+                        pull = forces.averaged_coulomb(ions.coulomb[ion, other], x, y, z)
+                    columns = position.shape[1] if ions.clusters[ion] == ions.clusters[other] else 1
+                    weight, recoil = kick / ions.masses[ion], kick / ions.masses[other]
+                    _kick(position, velocity, columns, pull, at, weight, to, recoil)
             for axis in range(3 * count):
                 for column in range(position.shape[1]):
                     position[axis, column] += DRIFTS[node] * drive.step * velocity[axis, column]
@@ -148,7 +169,7 @@ def advance(
 def _locate(state: Array, field: Field, work: Workspace) -> bool:
     """Find the cell amid each ion's lanes. A lane that strays from it is lost, and follows another."""
     for _ in range(LANES):
-        farthest, nearest, most, least = 0, 0, -1.0, math.inf
+        farthest, nearest, culprit, most, least = 0, 0, 0, -1.0, math.inf
         for axis in range(state.shape[1] if field.spacing else 0):
             mean = 0.0
             for lane in range(LANES):
@@ -159,19 +180,23 @@ def _locate(state: Array, field: Field, work: Workspace) -> bool:
                 work.cells[ion, along], work.places[ion] = cell, -1
                 work.centres[ion, along] = field.origin[along] + cell * field.spacing
         for lane in range(LANES):
-            square = 0.0
-            for axis in range(state.shape[1]):
-                square += (state[0, axis, 0, lane] - work.centres[axis // 3, axis % 3]) ** 2
-            if not square <= most:
-                farthest, most = lane, square if square < 1 else math.inf
-            if square < least and not work.lost[lane]:
-                nearest, least = lane, square
+            widest = 0.0
+            for ion in range(len(work.places)):
+                square = 0.0
+                for along in range(3):
+                    square += (state[0, 3 * ion + along, 0, lane] - work.centres[ion, along]) ** 2
+                square = square if square < 1 else math.inf
+                widest = max(widest, square)
+                if square > most:
+                    farthest, culprit, most = lane, ion, square
+            if widest < least and not work.lost[lane]:
+                nearest, least = lane, widest
         if most < field.reach**2:
             break
-        work.lost[farthest] = 1
+        work.lost[farthest] = work.lost[farthest] or culprit + 1
         if nearest == farthest or least == math.inf:
             for lane in range(LANES):
-                work.lost[lane] = 1
+                work.lost[lane] = work.lost[lane] or culprit + 1
             return False
         for axis in range(state.shape[1]):
             for column in range(state.shape[2]):
@@ -228,9 +253,11 @@ def _at_node(terms: Any, node: int, cosine: Any, count: int) -> None:
 
 
 @subroutine
-def _kick(position: Any, velocity: Any, pull: Any, at: int, weight: float, to: int, recoil: float) -> None:
+def _kick(
+    position: Any, velocity: Any, columns: int, pull: Any, at: int, weight: float, to: int, recoil: float
+) -> None:
     """By the derivatives `pull` of an energy, in the position `at`, less the position `to`, if any."""
-    for column in range(position.shape[1]):
+    for column in range(columns):
         a, b, c = pull[0], pull[1], pull[2]
         if column:
             x, y, z = position[at, column], position[at + 1, column], position[at + 2, column]

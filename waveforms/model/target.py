@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from waveforms.arrays import Array
-from waveforms.model.wanted import WantedTrap
+from waveforms.model.layout import Layout
 from waveforms.theory.ideal import ModeMap
 
 Indices = NDArray[np.intp]
@@ -70,23 +70,34 @@ class Promise:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """From the trap `start` to the trap `end`, keeping a `promise`.
+    """From the layout `start` to the layout `end`, keeping a `promise`.
 
     Where none was made, `ideal` is what the ideal M(t) does to the modes, and the waveform is to do the same.
     The last modes are to have the `displacements` that cancel measured ones, in the order of a summary. If
     the wells `travel`, they follow the RF null along that lab axis.
     """
 
-    start: WantedTrap
-    end: WantedTrap
+    start: Layout
+    end: Layout
     promise: Promise
     ideal: ModeMap | None = None
     displacements: tuple[complex, ...] = ()
     travel: int | None = None
 
     @property
-    def traps(self) -> tuple[WantedTrap, WantedTrap]:
+    def traps(self) -> tuple[Layout, Layout]:
         return self.start, self.end
+
+    @property
+    def parts_ions(self) -> bool:
+        """Whether ions that share a well end in two."""
+        return any(len({self.end.well_of(ion) for ion in well.ions}) > 1 for well in self.start.wells)
+
+    @property
+    def regroups(self) -> bool:
+        """Whether a crystal is split, or two are merged."""
+        first, last = ({frozenset(well.ions) for well in layout.occupied} for layout in self.traps)
+        return first != last
 
     def listing(self, frequencies: Array) -> Indices:
         """The modes in the order of a summary: by axis for one ion that stays, else slowest first."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.constants import epsilon_0
 
 from calibrations.calibration import Calibration, Ion
-from calibrations.errors import CalibrationError
+from calibrations.taylor import CURVATURE
 from calibrations.wiring import Wiring
 from hardware.drivers import get_model
 from hardware.filters import Filter
@@ -19,11 +19,15 @@ from hardware.rig import Rig
 from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
 from waveforms.experiment import Experiment
+from waveforms.model.clusters import Clusters
 from waveforms.model.field import Cells
 from waveforms.model.stepping import Ions
 
 # The radians of RF in a step, and how far the lines must settle: for a score, and for a comparison of rigs.
 _FINE, _COARSE = (1.3, 1e-8), (2.6, 1e-6)
+# The same for the secular model, in radians of the highest frequency that the RF allows any mode.
+_SECULAR = (2.0, 1e-5)
+_STRONG_HARMONICS = (3, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,9 @@ class TrapModel:
     """The rig's lines are in the order of the calibration's electrodes. Time runs from the first sample.
 
     The RF turns by at most `phase_per_step`, and a step response within `tolerance` of its end has settled.
+    If the model is `averaged`, the ions feel the RF's pseudopotential in place of its drive. `grouping` has
+    the cluster of each ion, if there are several. A calibration's q holds for the `reference` ion, by
+    default the first.
     """
 
     ions: tuple[Ion, ...]
@@ -38,6 +45,9 @@ class TrapModel:
     rig: Rig
     phase_per_step: float = _FINE[0]
     tolerance: float = _FINE[1]
+    averaged: bool = False
+    grouping: tuple[int, ...] = ()
+    reference: Ion | None = None
 
     @classmethod
     def of(cls, experiment: Experiment) -> TrapModel:
@@ -46,27 +56,53 @@ class TrapModel:
     @cached_property
     def coarse(self) -> TrapModel:
         """Over twice as quick, and good to about 1e-7 quanta."""
-        return replace(self, phase_per_step=_COARSE[0], tolerance=_COARSE[1])
+        if (self.phase_per_step, self.tolerance, self.averaged) == (*_COARSE, False):
+            return self
+        return replace(self, phase_per_step=_COARSE[0], tolerance=_COARSE[1], averaged=False)
 
     @cached_property
-    def first_ion_alone(self) -> TrapModel:
-        return replace(self, ions=self.ions[:1])
+    def secular(self) -> TrapModel:
+        """For searches: with the RF averaged out, if that saves most of the steps, and else `coarse`.
+
+        Its radial frequencies are good to about 0.1%, so it tells how large an excitation is, but not its
+        phase after a long move.
+        """
+        averaged = replace(self, phase_per_step=_SECULAR[0], tolerance=_SECULAR[1], averaged=True)
+        saves = self.calibration.potentials and 2 * averaged.substeps <= self.coarse.substeps
+        return averaged if saves else self.coarse
+
+    def alone(self, ion: Ion | None) -> TrapModel:
+        """With that one ion, by default the first."""
+        return _alone(self, ion or self.ions[0])
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        return Clusters(self.grouping or (0,) * len(self.ions))
 
     @cached_property
     def species(self) -> Ions:
         masses, charges = np.array([(ion.mass, ion.charge) for ion in self.ions]).T.copy()
-        return Ions(masses, charges, np.outer(charges, charges)[..., None] / (4 * np.pi * epsilon_0))
+        coulomb = np.outer(charges, charges)[..., None] / (4 * np.pi * epsilon_0)
+        rf = self.cells.at(self.calibration.origin)[-1, CURVATURE] / self.drive**2
+        squares = np.outer((charges / masses) ** 2, (rf @ rf).diagonal())
+        coulomb = np.concatenate([coulomb, np.sqrt(1 + squares[:, None] + squares)], axis=-1)
+        return Ions(masses, charges, coulomb, np.array(self.clusters.labels, np.int64))
 
     @property
     def cells(self) -> Cells:
-        return _cells(self.calibration, self.ions[0])
+        return cells_of(self.calibration, self.reference or self.ions[0])
 
     @property
     def drive(self) -> float:
         """The RF's frequency, in rad/s."""
-        if self.calibration.rf is None:
-            raise CalibrationError("The calibration has no RF drive. Add its `rf` entry.")
-        return self.calibration.rf.angular_frequency
+        return self.cells.drive
+
+    @cached_property
+    def highest_frequency(self) -> float:
+        """Of the lightest ion, in rad/s. It is about the root sum square of its three frequencies."""
+        rf = self.cells.at(self.calibration.origin)[-1, CURVATURE]
+        ratio = max(abs(ion.charge_to_mass) for ion in self.ions)
+        return float(ratio * np.linalg.norm(rf) / (math.sqrt(2) * self.drive))
 
     @property
     def period(self) -> float:
@@ -75,7 +111,15 @@ class TrapModel:
 
     @cached_property
     def substeps(self) -> int:
-        return math.ceil(self.period * self.drive / self.phase_per_step)
+        fastest = self.highest_frequency if self.averaged else self.drive
+        count = max(math.ceil(self.period * fastest / self.phase_per_step), 1)
+        # Steps at nearly a low harmonic of the RF would alias it onto the modes, and drive them.
+        while not self.averaged and any(
+            abs(2 * np.pi * count / self.period - harmonic * self.drive) < self.highest_frequency
+            for harmonic in _STRONG_HARMONICS
+        ):
+            count += 1
+        return count
 
     @property
     def step(self) -> float:
@@ -99,6 +143,11 @@ class TrapModel:
     def channel_gains(self) -> Array:
         """The largest gain (channels,) from each channel to an electrode."""
         return np.abs(self.rig.gains).max(axis=0)
+
+    @property
+    def lag(self) -> float:
+        """Of the slowest line's filters, in s."""
+        return max(line.filter.lag for line in self.rig.lines)
 
     def levels(self, low: Array, high: Array) -> tuple[Levels, ...]:
         """For each channel, the finest levels that cover as much of `low` to `high` as its limits allow."""
@@ -128,7 +177,12 @@ class TrapModel:
 
 
 @cached_with_first
-def _cells(calibration: Calibration, ion: Ion) -> Cells:
+def _alone(model: TrapModel, ion: Ion) -> TrapModel:
+    return replace(model, ions=(ion,), grouping=(), reference=model.reference or model.ions[0])
+
+
+@cached_with_first
+def cells_of(calibration: Calibration, ion: Ion) -> Cells:
     # A copy, or the cache would keep its own key alive.
     return Cells(replace(calibration), ion)
 

@@ -10,8 +10,7 @@ from waveforms.report.colours import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from waveforms.report.figure import ShownFigure
 from waveforms.report.style import MICRO
 from waveforms.report.traces import Traces
-from waveforms.verdict.summary_text import quanta_text
-from waveforms.verdict.tolerance_advice import AIM, CAUSES
+from waveforms.verdict.tolerance_advice import AIM, CAUSES, quanta_text
 
 _FLOOR = 1e-14
 _BARS = 12

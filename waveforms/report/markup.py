@@ -11,8 +11,8 @@ from typing import Any
 from waveforms.files.outputs.record import Record
 from waveforms.model.ensemble import LOST
 from waveforms.report.colours import GREEN, ORANGE, RED
-from waveforms.verdict.summary_text import forecast_sentence, quanta_text, summary_rows, time_text
-from waveforms.verdict.tolerance_advice import AIM, CAUSES, tolerance_text
+from waveforms.verdict.summary_text import forecast_sentence, summary_rows, time_text
+from waveforms.verdict.tolerance_advice import AIM, CAUSES, quanta_text, tolerance_text
 
 # The verdict also goes into notebooks, where a style sheet would reach other cells. So its styles are inline.
 _CELL = "text-align:left;vertical-align:top;padding:1px 14px 1px 0;white-space:pre-wrap"

@@ -13,23 +13,24 @@ import numpy as np
 from calibrations.bounded import fit_levels, range_refusal
 from calibrations.errors import LimitError, UnreachableError, UnstableTrapError
 from calibrations.secular import secular_curvature
-from calibrations.solver import VoltageMap
 from calibrations.taylor import CURVATURE
+from calibrations.voltage_map import VoltageMap
 from calibrations.wiring import half_width
 from hardware.response import electrode_voltages
 from hardware.rig import Rig
 from waveforms.arrays import Array
-from waveforms.experiment import Hold, Return, Shuttle, Wait
+from waveforms.errors import InputError, RefusedError
 from waveforms.files.outputs.record import Record
 from waveforms.model.dynamics import Dynamics
 from waveforms.model.excitation import Excitation, excitation
+from waveforms.model.layout import Layout
 from waveforms.model.motion import Motion
 from waveforms.model.path import Path
 from waveforms.model.secular import voltage_map
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import WantedTrap
 from waveforms.report.timeline import Timeline
-from waveforms.synthesis.protocol import Planner, end_traps
+from waveforms.synthesis.planning.protocol import Planner, model_of, untimed_parts
+from waveforms.synthesis.planning.trajectory import Trajectory
 
 _SETTLED = 2e-3
 _LEAST_POINTS = 1000
@@ -62,7 +63,10 @@ class Traces:
 
     @cached_property
     def model(self) -> TrapModel:
-        return TrapModel.of(self.record.experiment)
+        try:
+            return model_of(self.record.experiment)
+        except (InputError, RefusedError):
+            return TrapModel.of(self.record.experiment)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -120,19 +124,22 @@ class Traces:
 
     @property
     def travels(self) -> bool:
-        """Whether any step moves a well along the trap's axis."""
-        return any(isinstance(step, Shuttle) for step in self.record.experiment.protocol)
+        """Whether the wells are laid out along the trap's axis, and not one well that stays at its null."""
+        return self._whole is None or not self._whole.is_exact
 
     @property
     def turns(self) -> bool:
         """Whether any step turns or reshapes a well where it is."""
-        others = Shuttle | Hold | Wait | Return
-        return not all(isinstance(step, others) for step in self.record.experiment.protocol)
+        return (
+            self._whole is not None
+            and len(self._whole.moves[0].start.wells) == 1
+            and any(move.turn and not move.held for move in self._whole.moves)
+        )
 
     @cached_property
     def null(self) -> Array:
         """The RF null (3,) of the first well."""
-        return np.array(Planner(self.record.experiment, self.model).first_trap().nulls[0])
+        return np.array(Planner(self.record.experiment, self.model).first_layout().wells[0].null)
 
     @cached_property
     def motion(self) -> Motion | None:
@@ -162,8 +169,17 @@ class Traces:
         return Curve(self.path.time, np.sign(squares) * np.sqrt(np.abs(squares)) / (2 * np.pi))
 
     @cached_property
-    def _traps(self) -> tuple[WantedTrap, WantedTrap]:
-        return end_traps(self.record.experiment, self.model)
+    def _traps(self) -> tuple[Layout, Layout]:
+        assert self._whole
+        return self._whole.moves[0].start, self._whole.moves[-1].end
+
+    @cached_property
+    def _whole(self) -> Trajectory | None:
+        """All moves, or None if the protocol was refused before they were known."""
+        try:
+            return Trajectory.joining(untimed_parts(self.record.experiment, self.model))
+        except (RefusedError, LimitError, UnreachableError, UnstableTrapError):
+            return None
 
     @cached_property
     def _voltage_map(self) -> VoltageMap:
@@ -183,10 +199,11 @@ class Traces:
 
     @property
     def compared(self) -> Curve | None:
-        """The design, if the trap that is made is meant to follow it. A robust one is slowed and reshaped."""
+        """The design, if the trap that is made is meant to follow it. A reshaped move takes its own way."""
         # Early summaries do not say where the waveform has each step.
         timed = all("start" in step for step in self.record.summary.get("steps", ()))
-        return self.designed if self.made and timed and self.record.experiment.extra_time is None else None
+        reshaped = self.record.summary.get("reshaped") or self.record.experiment.extra_time is not None
+        return self.designed if self.made and timed and not reshaped else None
 
     @cached_property
     def repulsive(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from calibrations.calibration import Calibration, Ion
 from calibrations.control import Control, control
+from calibrations.diagnostics import principal_q
 from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.multipoles import TERMS
 from calibrations.secular import secular_modes
@@ -19,6 +20,11 @@ from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts
 from waveforms.files.text.wording import blaming
+from waveforms.model.made_wells import find_wells
+from waveforms.model.route import Route
+from waveforms.model.trap_model import cells_of
+from waveforms.verdict.wells import made_entry
+from waveforms.verdict.wells_text import well_line
 
 
 def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
@@ -30,7 +36,7 @@ def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
     lines = [f"{len(calibration.electrodes)} electrodes, for {species.name}."]
     figures: dict[str, Any] = {"ion": species.name, "rf": None}
     if rf:
-        q = _principal(rf.mathieu_q(species))
+        q = (principal_q(rf, species).round(12) + 0).tolist()
         lines.append(f"RF at {rf.frequency / 1e6:g} MHz, q = {', '.join(f'{value:.4g}' for value in q)}.")
         figures["rf"] = {"frequency": rf.frequency, "q": q}
     figures |= {"terms": _terms(calibration, reach), "rank": reach.rank, "condition_number": reach.condition}
@@ -48,12 +54,6 @@ def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
         for number, setting in enumerate(figures["settings"], 1):
             lines += ["", f"At the voltages of row {number}:", *_describe_setting(setting)]
     return replace(start, remarks=tuple(lines), figures=figures)
-
-
-def _principal(matrix: Array) -> list[float]:
-    """The eigenvalues, in the order of the axes that they lie nearest to."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (values[np.abs(vectors).argmax(axis=0).argsort(kind="stable")].round(12) + 0).tolist()
 
 
 def _terms(calibration: Calibration, reach: Control) -> dict[str, dict[str, Any]]:
@@ -92,6 +92,9 @@ def _setting(calibration: Calibration, ion: Ion, volts: Array) -> dict[str, Any]
         None if axis in calibration.unknown else value
         for axis, value in zip("xyz", field.tolist(), strict=True)
     ]
+    route = Route(cells_of(calibration, ion), int(np.abs(rf.mathieu_q(ion).diagonal()).argmin()))
+    if calibration.potentials and route.is_line:
+        return {"field": known} | _along(route, ion, volts)
     try:
         modes = secular_modes(
             calibration.static_stiffness(ion, volts), rf.stiffness(ion), rf.angular_frequency
@@ -102,12 +105,41 @@ def _setting(calibration: Calibration, ion: Ion, volts: Array) -> dict[str, Any]
     return {"field": known, "stable": True, "frequencies": frequencies, "axes": modes.axes.tolist()}
 
 
+def _along(route: Route, ion: Ion, volts: Array) -> dict[str, Any]:
+    """All wells on the RF null, and the modes of that at the calibration's null, or of the stiffest."""
+    calibration, found = route.cells.calibration, find_wells(route, ion, volts)
+    if not found:
+        message = (
+            f"they make no well that holds {ion.name} anywhere on the RF null along {'xyz'[route.axis]}."
+        )
+        return {"stable": False, "message": message, "wells": []}
+    main = max(
+        (well for well, _ in found),
+        key=lambda well: (
+            np.linalg.norm(well.point - calibration.origin) < calibration.height / 20,
+            well.axial_frequency,
+        ),
+    )
+    return {
+        "stable": True,
+        "frequencies": (main.frequencies / (2 * np.pi)).tolist(),
+        "axes": main.axes.tolist(),
+        "position_um": (1e6 * main.point).tolist(),
+        "field": main.field.tolist(),
+        "wells": [made_entry(*well) for well in found],
+    }
+
+
 def _describe_setting(setting: dict[str, Any]) -> list[str]:
     field = f"  field at the RF null: {_vector(setting['field'])} V/m"
     if not setting["stable"]:
         return [f"  {setting['message']}", field]
     modes = zip(setting["frequencies"], setting["axes"], strict=True)
-    return [*(f"  {frequency / 1e6:.5f} MHz along {_vector(axis)}" for frequency, axis in modes), field]
+    lines = [*(f"  {frequency / 1e6:.5f} MHz along {_vector(axis)}" for frequency, axis in modes), field]
+    if "wells" not in setting:
+        return lines
+    heading = f"  The modes at {_vector(setting['position_um'])} µm:"
+    return [*(f"  {well_line(well)}" for well in setting["wells"]), heading, *(f"  {line}" for line in lines)]
 
 
 def _vector(values: list[float | None]) -> str:

@@ -26,14 +26,14 @@ from waveforms.studies.part_forecasts import (
     summary_entries,
 )
 from waveforms.studies.shared_levels import SharedPart, is_for_one_rig
-from waveforms.synthesis.moves import quiet_time, unplayed_rest
-from waveforms.synthesis.rounding import DacLevels
+from waveforms.synthesis.planning.sampling import quiet_time, unplayed_rest
+from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict.summary import Summary
 
 _ERRORS = ("swap_error", "squeezing_quanta", "displacement_quanta", "total_error", "frequency_error")
 _MOST = (*_ERRORS, "axis_error", "position_error", "peak_voltage", "peak_electrode_voltage", "excursion")
 _LEAST = ("voltage_headroom", "softest_frequency_hz")
-_OF_ONE_PROGRAM = ("tuning", "before_refinement", "inferred_errors")
+_OF_ONE_PROGRAM = ("tuning", "before_refinement", "inferred_errors", "attempts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _experiment(entries: Sequence[Entry]) -> Experiment:
             content += [{"kind": type(entry.back).__name__.lower(), "duration": f"{entry.back.duration!r} s"}]
         else:
             steps += [*entry.program.experiment.protocol, Wait()]
-            content += entry.program.experiment.document["protocol"]
+            content += _spelt_out(entry.program.experiment.document)
         content.append({"kind": "wait"})
     if len(steps) > MAX_STEPS:
         raise InputError(f"Together the programs have more steps than the limit of {MAX_STEPS}. Join fewer.")
@@ -108,6 +108,20 @@ def _experiment(entries: Sequence[Entry]) -> Experiment:
     document = {**first.document, "protocol": content[:-1], "correction": [], "expected_limit": limit}
     document = {key: value for key, value in document.items() if value is not None}
     return replace(first, protocol=tuple(steps[:-1]), document=document, correction=(), expected_limit=limit)
+
+
+def _spelt_out(document: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Its protocol with the wells in place of each name, which another program may use otherwise."""
+    named = document.get("layouts", {})
+    return [
+        {
+            key: named.get(value, value)
+            if key in ("from", "to", "at") and step["kind"] in ("move", "hold") and isinstance(value, str)
+            else value
+            for key, value in step.items()
+        }
+        for step in document["protocol"]
+    ]
 
 
 def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> dict[str, Any]:
@@ -124,6 +138,8 @@ def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> 
     for name in ("frequencies_hz", "positions_um"):
         if (start := figures[0].get(f"start_{name}")) is not None:
             summary |= {f"start_{name}": start, f"end_{name}": start}
+    if wells := figures[0].get("wells"):
+        summary["wells"] = dict.fromkeys(("start", "end"), wells["start"])
     summary |= _timeline(entries, playlist)
     return summary | {
         "ion_order": list(range(1, len(model.ions) + 1)) if len(model.ions) > 1 else None,

@@ -18,9 +18,9 @@ from waveforms.studies.joined_program import Entry, assembled
 from waveforms.studies.part_forecasts import limit_of, part_forecasts, parts_beyond_limit
 from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels
 from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, way_back
-from waveforms.synthesis.protocol import untimed_parts
-from waveforms.synthesis.rounding import DacLevels
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict import refusals
 from waveforms.verdict.assessment import assess
 from waveforms.verdict.summary import Summary
@@ -116,12 +116,12 @@ def _ways_back(
     ways: list[WayBack | None] = [None] * len(programs)
     for index in sorted(range(len(programs)), key=lambda k: -moving_time(programs[k])):
         if needs_way_back(programs[index], model):
-            end = designs[index][-1].segments[-1].end
+            end = designs[index][-1].moves[-1].end
             known = (
                 way
                 for way in ways
                 if way
-                and way.trajectory.segments[0].start == end
+                and way.trajectory.moves[0].start == end
                 and _demands(way.program) == _demands(programs[index])
             )
             with _blaming(index + 1, programs[index]):

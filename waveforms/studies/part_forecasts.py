@@ -12,7 +12,7 @@ from waveforms.experiment import Experiment
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
-from waveforms.synthesis.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 from waveforms.verdict.outlook import forecast_part
 from waveforms.verdict.summary import forecast_entries
 from waveforms.verdict.tolerance_advice import share_text
@@ -39,7 +39,7 @@ def part_forecasts(program: Program) -> list[PartForecast]:
     known = None
     if "expected_causes" in summary and ("tuning" in summary or len(program.parts) == 1):
         known = summary.get("tuning", {}).get("part", 1) - 1
-    model = TrapModel.of(experiment)
+    model = model_of(experiment)
     return [
         {key: summary[key] for key in _KEYS}
         if index == known

@@ -10,18 +10,18 @@ import numpy as np
 from hardware.playlist import Codes, Levels
 from waveforms.arrays import Array
 from waveforms.errors import RefusedError
+from waveforms.model.layout import Layout
 from waveforms.model.scoring import Transfer
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import WantedTrap
 from waveforms.program import Program
 from waveforms.progress import silent
 from waveforms.studies.part_forecasts import PartForecast, excess, fresh_forecast, limit_of
 from waveforms.synthesis.adjustment import FinishedPart
-from waveforms.synthesis.end_points import nearest_end_codes
 from waveforms.synthesis.limits import Limits
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.quantised import GOAL
-from waveforms.synthesis.rounding import DacLevels
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.rounding.codes import DacLevels
+from waveforms.synthesis.rounding.end_codes import nearest_end_codes
 from waveforms.verdict.assessment import Assessment, assess
 
 # Of a channel's span. A refinement needs a little room.
@@ -57,7 +57,7 @@ class SharedLevels:
     dac: DacLevels
     _known: dict[bytes, Array] = field(default_factory=dict)
 
-    def trap_codes(self, volts: Array, trap: WantedTrap) -> Array:
+    def trap_codes(self, volts: Array, trap: Layout) -> Array:
         """Those (channels,) that make a static trap as its `volts` do."""
         exact = self.dac.exact_codes(volts)
         if _are_whole(exact):

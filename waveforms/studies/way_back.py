@@ -8,14 +8,13 @@ import numpy as np
 
 from waveforms import pipeline
 from waveforms.errors import RefusedError
-from waveforms.experiment import Hold, Return, Rotation, Shuttle, Wait
+from waveforms.experiment import Hold, Return, Wait, asks_fastest, with_durations
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress
 from waveforms.studies.part_forecasts import limit_of
-from waveforms.synthesis.protocol import untimed_parts
-from waveforms.synthesis.trajectory import Trajectory
-from waveforms.verdict.remedies import with_durations
+from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.trajectory import Trajectory
 
 # A way back that fails a check is tried again this much more slowly.
 _SLOWER = (1, 2, 4)
@@ -73,7 +72,7 @@ def bridge(program: Program, progress: Progress) -> WayBack:
 def _built(program: Program, step: Return | Hold, within_levels: bool, progress: Progress) -> WayBack:
     experiment, rig = program.experiment, program.rig
     steps = enumerate(experiment.protocol)
-    fastest = [k for k, own in steps if isinstance(own, Rotation | Shuttle) and own.duration is None]
+    fastest = [k for k, step in steps if asks_fastest(step)]
     timed = with_durations(experiment, dict.fromkeys(fastest, moving_time(program)))
     if within_levels:
         spans = {

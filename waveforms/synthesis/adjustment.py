@@ -17,15 +17,20 @@ from calibrations.errors import LimitError
 from hardware.playlist import Codes
 from waveforms.arrays import Array, ComplexArray
 from waveforms.model.deviations import Deviation
-from waveforms.model.path import Path, well_centres
+from waveforms.model.path import well_centres
 from waveforms.model.scoring import Transfer, as_real
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.limits import Limits
-from waveforms.synthesis.metric import Effects
-from waveforms.synthesis.moves import SampledMove, with_ends
-from waveforms.synthesis.refinement import Iterate, Objective, descend
-from waveforms.synthesis.rounding import DacLevels, Linearised, cancel_rounding, error_feedback, shaped_codes
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.optimising.metric import Effects
+from waveforms.synthesis.optimising.refinement import Iterate, Objective, descend
+from waveforms.synthesis.planning.sampling import SampledMove, with_ends
+from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.rounding.codes import (
+    DacLevels,
+    Linearised,
+    cancel_rounding,
+)
+from waveforms.synthesis.rounding.shaping import Shaper
 
 _CODES_KEPT_CLEAR = 4
 # The last traces, which vary with the RF's phase, would take large voltages to cancel.
@@ -103,7 +108,7 @@ class FinishedPart:
         target = self.trajectory.target
         motion = Transfer.of(self.model.coarse, self.move, target).motion
         frequencies = np.concatenate([motion.first.frequencies[0], motion.last.frequencies[0]])
-        positions = np.array([target.end.nulls]) if target.travel is None else well_centres(motion)
+        positions = np.array([[target.end.wells[0].null]]) if target.travel is None else well_centres(motion)
         move = SampledMove(self.trajectory, 0, 0, 0, self.move, positions)
         return _LateObjective(
             self.model,
@@ -160,14 +165,15 @@ class FinishedPart:
         return self.rounded(state.samples, state.moved_to, max(goal, 2 * state.error))
 
     def shaped(self, exact: Array) -> Array:
-        """Whole codes whose rounding errors keep away from the modes' frequencies."""
-        return shaped_codes(exact, self.limits, self._feedback)
+        """Whole codes for the last samples of the move, whose rounding errors leave the ions quiet."""
+        first = len(self.move) - len(exact)
+        if first not in self._shapers:
+            self._shapers[first] = Shaper.of(self.nominal.transfer, self.dac, first)
+        return self._shapers[first].codes(exact, self.limits)
 
     @cached_property
-    def _feedback(self) -> Array:
-        model, steps = self.model, self.model.substeps * len(self.move)
-        path = Path.of(self.nominal.transfer.motion, steps // 64 + 1, 0, steps)
-        return error_feedback(np.sqrt(np.abs(np.linalg.eigvalsh(path.curvature))), model.drive, model.period)
+    def _shapers(self) -> dict[int, Shaper]:
+        return {}
 
 
 def refined(state: Adjusted, goal: float) -> Adjusted:

@@ -1,10 +1,10 @@
-"""From the moves of a protocol to DAC codes: pre-compensate, fix the end codes, refine, round."""
+"""From the moves of a protocol to DAC codes. Each move is compiled alone, between fixed end codes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,29 +12,32 @@ import numpy as np
 from calibrations.errors import UnstableTrapError
 from waveforms.arrays import Array, cubic_between
 from waveforms.experiment import Experiment
-from waveforms.model.ensemble import Ensemble
-from waveforms.model.target import Target
+from waveforms.model.ensemble import Ensemble, is_quick
 from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress
-from waveforms.synthesis.compensation import ARRIVED, Compensated, compensate
+from waveforms.synthesis.attempts import Attempt, attempts
 from waveforms.synthesis.correction import corrected
-from waveforms.synthesis.end_points import made_traps
 from waveforms.synthesis.limits import Limits
-from waveforms.synthesis.metric import Effects
-from waveforms.synthesis.moves import SampledMove, with_ends
-from waveforms.synthesis.quantised import GOAL, QuantisedMove, QuantisedProgram
-from waveforms.synthesis.quantiser import Quantiser
-from waveforms.synthesis.refinement import Objective, refine
-from waveforms.synthesis.robust import harden, has_errors_to_withstand
-from waveforms.synthesis.swing import with_least_swing
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.optimising.compensation import ARRIVED, Compensated, compensate
+from waveforms.synthesis.optimising.metric import Effects
+from waveforms.synthesis.optimising.refinement import Objective, refine
+from waveforms.synthesis.optimising.robust import Effort, Search, has_errors_to_withstand, least_quanta
+from waveforms.synthesis.optimising.starts import QUIET, Choices, StartSearch
+from waveforms.synthesis.planning.sampling import SampledMove, with_ends
+from waveforms.synthesis.planning.statics import made_traps
+from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.quantised import GOAL, Outcome, QuantisedMove, QuantisedProgram
+from waveforms.synthesis.rounding.quantiser import Quantiser
 
-_USUAL_SETTLING, _BRIEF_LAGS = 2.9e-6, 3
-_GOOD, _GOOD_ENOUGH = 1e-4, 1e-6
-# In m. A wider swing is worth more time.
-_HARMLESS_SWING = 1e-6
-_LONGEST_JUDGED = 20_000
 _CODES_KEPT_CLEAR = 6
+# The room either side of a waveform's span, on generators that fit their levels to it: for a designed M(t),
+# for a move that is reshaped, and once more if a move fails.
+_HEADROOM, _RESHAPING_HEADROOM, _AMPLE_HEADROOM = 0.1, 0.3, 2.0
+# The work of the two searches, in the units of `pass_work`: for any move, and for each ion in its largest
+# cluster. They come to about one and two seconds for an ion, and a stated `robust` may take several times
+# that.
+_START_WORK, _SEARCH_WORK, _ROBUST_WORK = 2e5, 4e5, 6
+_ROBUST_QUANTA = 2e-5
 
 
 def refine_and_round(
@@ -43,194 +46,233 @@ def refine_and_round(
     plain: QuantisedProgram,
     confining: bool,
     progress: Progress,
+    searching: bool = True,
 ) -> QuantisedProgram:
+    """If `confining`, the refinement keeps the trap so. Without `searching`, it only meets the limit."""
     model, moves = plain.quantiser.model, plain.quantiser.moves
-    for allowance in _time_allowances(experiment, model, Trajectory.joining(parts)):
-        program = Compiler(experiment, model, moves, allowance, confining, progress).compile()
-        if program.error < min(experiment.error_limit, _GOOD) / 2:
+    compilers = [MoveCompiler(experiment, model, move, confining, searching, progress) for move in moves]
+    reshapes = experiment.extra_time is not None or any(move.trajectory.is_free for move in moves)
+    spans = [compiler.span for compiler in compilers]
+    program = None
+    for headroom in (_RESHAPING_HEADROOM if reshapes else _HEADROOM, _AMPLE_HEADROOM):
+        quantiser = Quantiser.around(model, moves, spans, headroom)
+        if program and (program.unrounded_error < 1e-6 or quantiser.dac == program.quantiser.dac):
             break
-    if not program.error < experiment.error_limit and (brief := brief_settling(experiment)) < allowance:
-        # Near the shortest duration a long settling can be a start that the refinement never recovers from.
-        hurried = Compiler(experiment, model, moves, brief, confining, progress).compile()
-        program = hurried if hurried.error < experiment.error_limit else program
+        tried = QuantisedProgram(
+            quantiser, tuple(one.compile(quantiser, k) for k, one in enumerate(compilers))
+        )
+        program = tried if not program or tried.error < program.error / 2 else program
+        if program.error < experiment.error_limit / (1 if reshapes else 100) or program.late_line is not None:
+            break
+    assert program
     return corrected(experiment, program, parts, progress) if program.error < 1 else program
-
-
-def brief_settling(experiment: Experiment) -> float:
-    """About the least time, in s, that the lines need after a move."""
-    rig = experiment.rig
-    lag = max(line.filter.lag + abs(rig.delay(line)) for line in rig.lines)
-    return min(_BRIEF_LAGS * (lag + 1 / rig.sample_rate), experiment.extra_time or math.inf)
-
-
-def _time_allowances(experiment: Experiment, model: TrapModel, whole: Trajectory) -> list[float]:
-    """The most time, in s, that a move may gain. Unless it is stated, more is allowed if the usual fails."""
-    for stated in (experiment.extra_time, experiment.max_settling):
-        if stated is not None:
-            return [stated]
-    longest = max((segment.duration for segment in whole.segments if not segment.held), default=0.0)
-    allowances = {max(_USUAL_SETTLING, 4 * model.period), max(_USUAL_SETTLING, longest / 2, 8 * model.period)}
-    return [own + max(model.delays) - min(model.delays) for own in sorted(allowances)]
 
 
 def sample_plainly(model: TrapModel, moves: Sequence[SampledMove]) -> QuantisedProgram:
     """The design as it is, rounded to the nearest codes."""
-    wanted = with_least_swing(model, moves, [move.wanted for move in moves])
-    quantiser = Quantiser.around(model, moves, wanted, 0.0)
+    quantiser = Quantiser.around(model, moves, [move.wanted for move in moves], 0.0)
+    wanted = (quantiser.rippled(index, move.wanted) for index, move in enumerate(moves))
     return QuantisedProgram(
-        quantiser, tuple(QuantisedMove.nearest(quantiser, index, own, 1) for index, own in enumerate(wanted))
+        quantiser,
+        tuple(QuantisedMove.nearest(quantiser, index, volts, 1) for index, volts in enumerate(wanted)),
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Compiler:
-    """Each move may grow by `allowance` (s). If `confining`, the refinement keeps the trap so."""
+class _Beginning:
+    """Where an attempt begins: the design `move`, its `compensated` samples, and what a `bias` adds."""
 
+    move: SampledMove
+    compensated: Compensated
+    choices: Choices | None = None
+    quanta: float | None = None
+    bias: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class MoveCompiler:
     experiment: Experiment
     model: TrapModel
-    moves: Sequence[SampledMove]
-    allowance: float
+    move: SampledMove
     confining: bool
+    searching: bool
     progress: Progress
-
-    def compile(self) -> QuantisedProgram:
-        """First with the least added time and the finest levels.
-
-        If that falls short, with all that is allowed. If the ion still swings far, a slower move may do
-        better.
-        """
-        if self.experiment.extra_time is not None:
-            return self._robust()
-        good = min(_GOOD_ENOUGH, self.experiment.error_limit / 2)
-        best = self._quantised(self._starts, 0.1)
-        if best.error >= good and best.late_line is None:
-            generous = self._quantised(
-                self._longest_starts, 0.1 if best.unrounded_error < _GOOD_ENOUGH else 2.0
-            )
-            best = generous if generous.error < best.error / 2 else best
-        lost = best.error == math.inf and best.late_line is None
-        if lost or best.swing > min(_HARMLESS_SWING, (self.model.calibration.valid_radius or math.inf) / 2):
-            slowed = self._slower._quantised(self._slower._longest_starts, 0.3)
-            if slowed.error < max(good, best.error) and (lost or slowed.swing < 0.7 * best.swing):
-                return slowed
-        return best
-
-    def _robust(self) -> QuantisedProgram:
-        """Slower moves if they meet the error limit, else longer rests, else the plain waveform's length."""
-        limit = self.experiment.error_limit
-        if (slowed := self._slower._quantised(self._slower._longest_starts, 0.3)).error < limit:
-            return slowed
-        if (rested := self._quantised(self._longest_starts, 0.3)).error < limit:
-            return rested
-        shortest = self._quantised(self._starts, 0.1)
-        return shortest if shortest.error < limit else rested
+    _beginnings: dict[tuple[str, float], _Beginning | None] = field(default_factory=dict)
 
     @cached_property
-    def _slower(self) -> Compiler:
-        """With the added time spent on slower moves instead of on rests."""
-        return replace(self, moves=list(map(self._slowed, self.moves, self._starts)))
+    def attempts(self) -> list[Attempt]:
+        return attempts(self.experiment, self.model, self.move)
 
-    def _slowed(self, move: SampledMove, start: Compensated) -> SampledMove:
-        """The same way in all the time that the filters leave, with a gentle start and end."""
-        count, spare = len(move.wanted), self._spare(move, start.samples)
-        if move.is_hold or not spare:
-            return move
-        share = np.linspace(0, 1, count + spare)
-        # The clock never runs faster than the design's.
-        easing = min(spare / count, 1.0)
-        place = (count - 1) * (share - easing * np.sin(2 * np.pi * share) / (2 * np.pi))
-        positions = cubic_between(move.positions, place) if len(move.positions) > 1 else move.positions
-        return replace(move, wanted=cubic_between(move.wanted, place), positions=positions)
+    @property
+    def span(self) -> Array:
+        """The samples that the DAC's levels must cover."""
+        if self.move.is_hold:
+            return self.move.wanted
+        return next(filter(None, map(self._beginning, self.attempts))).compensated.samples
 
-    @cached_property
-    def _starts(self) -> list[Compensated]:
-        limits = Limits.of(self.model.wiring.tightened(0.01), self.model.period)
-        starts = []
-        for move, frequencies, effects in zip(self.moves, self._frequencies, self._effects, strict=True):
-            travels = len(move.positions) > 1 and not move.is_hold and len(move.wanted) < _LONGEST_JUDGED
-            error_of = partial(self._error, move.trajectory.target) if travels else None
-            spare = self._spare(move, move.wanted)
-            starts.append(
-                compensate(self.model, move.wanted, effects, limits, frequencies.max(), spare, error_of)
+    def compile(self, quantiser: Quantiser, index: int) -> QuantisedMove:
+        """The best of the attempts that are needed, with the record of all of them."""
+        if self.move.is_hold:
+            return QuantisedMove.nearest(quantiser, index, self.move.wanted, 0)
+        best, record = None, []
+        for attempt in self.attempts:
+            if not (reason := attempt.reason(best) if best else "the first") or not (
+                begun := self._beginning(attempt)
+            ):
+                continue
+            found, search = self._compiled(quantiser, index, begun)
+            if kept := best is None or _is_better(found, best, self.experiment.error_limit):
+                best = found
+            record.append(
+                Outcome(
+                    attempt.way,
+                    attempt.allowance,
+                    reason,
+                    found.error,
+                    kept,
+                    begun.choices,
+                    begun.quanta,
+                    search,
+                )
             )
-        return starts
+        assert best
+        return replace(best, attempts=tuple(record))
 
-    def _error(self, target: Target, samples: Array) -> float:
+    def _beginning(self, attempt: Attempt) -> _Beginning | None:
+        if (key := (attempt.way, attempt.allowance)) not in self._beginnings:
+            self._beginnings[key] = self._begin(attempt)
+        return self._beginnings[key]
+
+    def _begin(self, attempt: Attempt) -> _Beginning | None:
+        move = self.move
+        length = math.floor((move.trajectory.duration + attempt.allowance) / self.model.period + 1e-9)
+        if attempt.way == "smooth":
+            return self._smoothest(length)
+        start = self._compensated(move, length)
+        if attempt.way == "slower" and length > len(start.samples):
+            start = self._compensated(move := _slowed(move, length - len(start.samples)), length)
+        if attempt.way != "quickest" and (spare := length - len(start.samples)) > 0:
+            samples = np.pad(start.samples, ((spare // 2, spare - spare // 2), (0, 0)), "edge")
+            start = replace(start, samples=samples, lead=start.lead + spare // 2)
+        return _Beginning(move, start)
+
+    def _smoothest(self, length: int) -> _Beginning | None:
+        self.progress("Choosing a smooth start", 0.0)
+        search = StartSearch(
+            self.model,
+            self.move,
+            max(length, len(self.move.wanted)),
+            self.experiment.tolerances,
+            self.experiment.error_limit,
+        )
+        if not (found := search.best(self._work(_START_WORK), insistent=self.searching)):
+            return None
+        start, quanta = found
+        begun = _Beginning(start.move, start.compensated, start.choices, quanta)
+        if not any(split.bias for move in self.move.trajectory.moves for split in move.splits):
+            return begun
+        # The searches would undo a bias, which is meant for a field that they do not know.
+        biased = search.start(start.choices, biased=True)
+        return replace(begun, bias=biased.compensated.samples - start.compensated.samples) if biased else None
+
+    def _compensated(self, move: SampledMove, length: int) -> Compensated:
+        limits, spare = (
+            Limits.of(self.model.wiring.tightened(0.01), self.model.period),
+            max(length - len(move.wanted), 0),
+        )
+        judged = len(move.positions) > 1 and is_quick(self.model, length)
+        effects, error_of = self._effects(move), self._error if judged else None
+        return compensate(self.model, move.wanted, effects, limits, self._frequencies.max(), spare, error_of)
+
+    def _error(self, samples: Array) -> float:
         try:
-            return float((Ensemble(self.model.coarse, samples, target).nominal.residuals ** 2).sum())
+            return float(
+                (
+                    Ensemble(self.model.coarse, samples, self.move.trajectory.target).nominal.residuals ** 2
+                ).sum()
+            )
         except UnstableTrapError:
             return math.inf
 
-    @property
-    def _longest_starts(self) -> list[Compensated]:
-        def padded(move: SampledMove, start: Compensated) -> Compensated:
-            spare = self._spare(move, start.samples)
-            samples = np.pad(start.samples, ((spare // 2, spare - spare // 2), (0, 0)), "edge")
-            return replace(start, samples=samples, lead=start.lead + spare // 2)
-
-        return list(map(padded, self.moves, self._starts))
-
-    def _spare(self, move: SampledMove, samples: Array) -> int:
-        return max(
-            math.floor((move.trajectory.duration + self.allowance) / self.model.period + 1e-9) - len(samples),
-            0,
+    def _compiled(
+        self, quantiser: Quantiser, index: int, begun: _Beginning
+    ) -> tuple[QuantisedMove, Search | None]:
+        start, dac, experiment = begun.compensated, quantiser.dac, self.experiment
+        rippled = quantiser.rippled(index, start.samples)
+        lead, search = 1 + start.lead, None
+        unrefined = replace(
+            QuantisedMove.nearest(quantiser, index, rippled + begun.bias, lead), pressed=start.pressed
         )
-
-    def _quantised(self, starts: list[Compensated], headroom: float) -> QuantisedProgram:
-        samples = with_least_swing(self.model, self.moves, [start.samples for start in starts])
-        starts = [replace(start, samples=own) for start, own in zip(starts, samples, strict=True)]
-        quantiser = Quantiser.around(self.model, self.moves, samples, headroom)
-        unsettled = np.max([start.unsettled for start in starts], axis=0)
-        late_line = int(unsettled.argmax()) if unsettled.max() > ARRIVED else None
-        moves = [
-            self._refined(quantiser, index, start)
-            if late_line is None and not self.moves[index].is_hold
-            else QuantisedMove.nearest(quantiser, index, start.samples, 1 + start.lead)
-            for index, start in enumerate(starts)
-        ]
-        return QuantisedProgram(quantiser, tuple(moves), late_line, any(start.pressed for start in starts))
-
-    def _refined(self, quantiser: Quantiser, index: int, start: Compensated) -> QuantisedMove:
-        move, dac, lead = self.moves[index], quantiser.dac, 1 + start.lead
+        if start.unsettled.max() > ARRIVED:
+            return replace(unrefined, late_line=int(start.unsettled.argmax())), None
         limits = dac.volt_limits(quantiser.limits).narrowed(_CODES_KEPT_CLEAR * dac.steps)
-        samples = limits.narrowed(2 * dac.steps).pressed(
-            with_ends(start.samples, *dac.volts(quantiser.ends[index]))
-        )
-        effects = self._effects[index].later(start.lead)
-        objective = Objective(
-            self.model, move.trajectory.target, limits, effects, self._frequencies[index], self.confining
+        pressed = limits.narrowed(2 * dac.steps).pressed
+        samples = pressed(with_ends(rippled, *dac.volts(quantiser.ends[index])))
+        effects, target = self._effects(begun.move).later(start.lead), self.move.trajectory.target
+        objective = Objective(self.model, target, limits, effects, self._frequencies, self.confining)
+        reshaped = self.move.trajectory.is_free or experiment.extra_time is not None
+        robust = reshaped and has_errors_to_withstand(objective, experiment.tolerances)
+        quick = is_quick(self.model, len(samples)) or not reshaped
+        find = partial(
+            least_quanta,
+            tolerances=experiment.tolerances,
+            levels=dac.levels,
+            effort=self._effort,
+            progress=self.progress,
         )
         try:
-            iterate = refine(objective, samples, GOAL, self.progress)
+            # A short move begins far from its promise, and a long one near it.
+            iterate = refine(objective, samples, GOAL, self.progress) if quick else None
+            samples = iterate.samples if iterate else samples
+            if robust and self.searching and (not iterate or iterate.error < experiment.error_limit):
+                search = find(objective, samples, iterate)
+                samples, iterate = search.samples, search.refined
+            if np.any(begun.bias):
+                samples = pressed(samples + begun.bias)
+                iterate = iterate and refine(objective, samples, GOAL)
+            self.progress("Choosing codes", index / len(quantiser.moves))
+            if iterate:
+                found = QuantisedMove.rounded(quantiser, index, iterate, lead, robust)
+            else:
+                found = QuantisedMove.closed(
+                    quantiser, index, objective, samples, lead, experiment.error_limit
+                )
         except UnstableTrapError:
-            return QuantisedMove.nearest(quantiser, index, start.samples, lead)
-        robust = self.experiment.extra_time is not None and has_errors_to_withstand(
-            objective, self.experiment.tolerances
-        )
-        if robust and iterate.error < self.experiment.error_limit:
-            iterate = harden(
-                iterate,
-                self.experiment.tolerances,
-                dac.levels,
-                GOAL,
-                self.experiment.error_limit / 10,
-                self.progress,
-            )
-        self.progress("Choosing codes", index / len(self.moves))
-        return QuantisedMove.rounded(quantiser, index, iterate, lead, robust)
+            return unrefined, search
+        return replace(found, pressed=start.pressed, reshaped=reshaped), search
+
+    @property
+    def _effort(self) -> Effort:
+        robust = self.experiment.extra_time is not None
+        work = self._work(_SEARCH_WORK) * (_ROBUST_WORK if robust else 1)
+        return Effort(_ROBUST_QUANTA if robust else QUIET, work, GOAL, self.experiment.error_limit)
+
+    def _work(self, per_ion: float) -> float:
+        return per_ion * (0.5 + len(self.model.ions))
 
     @cached_property
-    def _frequencies(self) -> list[Array]:
-        """For each move, those of a lone ion in the wells at its ends, in rad/s."""
-        ends = (zip(move.wanted[[0, -1]], move.trajectory.target.traps, strict=True) for move in self.moves)
-        return [
-            np.ravel([well.frequencies for end in own for well in made_traps(self.model, *end)])
-            for own in ends
-        ]
+    def _frequencies(self) -> Array:
+        """Of a lone ion in each well at the two ends, in rad/s."""
+        ends = zip(self.move.wanted[[0, -1]], self.move.trajectory.target.traps, strict=True)
+        return np.ravel([well.frequencies for end in ends for well in made_traps(self.model, *end)])
 
-    @cached_property
-    def _effects(self) -> list[Effects]:
-        return [
-            Effects.of(self.model, move, own.min())
-            for move, own in zip(self.moves, self._frequencies, strict=True)
-        ]
+    def _effects(self, move: SampledMove) -> Effects:
+        return Effects.of(self.model, move, self._frequencies.min())
+
+
+def _is_better(found: QuantisedMove, best: QuantisedMove, limit: float) -> bool:
+    """More time must buy half the error, or as good an error with clearly less swing."""
+    if best.late_line is not None or found.error < limit <= best.error:
+        return True
+    steadier = found.swing < 0.7 * best.swing and found.error < max(1e-6, best.error)
+    return steadier or found.error < best.error / 2
+
+
+def _slowed(move: SampledMove, spare: int) -> SampledMove:
+    """The same way in `spare` more samples, with a gentle start and end."""
+    count = len(move.wanted)
+    share = np.linspace(0, 1, count + spare)
+    # The clock never runs faster than the design's.
+    place = (count - 1) * (share - min(spare / count, 1.0) * np.sin(2 * np.pi * share) / (2 * np.pi))
+    positions = cubic_between(move.positions, place) if len(move.positions) > 1 else move.positions
+    return replace(move, wanted=cubic_between(move.wanted, place), positions=positions)

@@ -17,10 +17,10 @@ from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
 from waveforms.model.inference import Observation, doubted_deviations, inferred_deviations
 from waveforms.progress import Progress
-from waveforms.synthesis.metric import Effects
+from waveforms.synthesis.optimising.metric import Effects
+from waveforms.synthesis.optimising.refinement import LimitedStep, Objective, refine
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.quantised import GOAL, QuantisedMove, QuantisedProgram
-from waveforms.synthesis.refinement import LimitedStep, Objective, refine
-from waveforms.synthesis.trajectory import Trajectory
 
 _PUSH_DAMPING, _UNPUSHED = 1e-3, 1e-4
 
@@ -91,7 +91,8 @@ def _again(quantised: QuantisedProgram, index: int) -> QuantisedMove:
             objective = replace(objective, target=replace(objective.target, displacements=tuple(aim)))
         else:
             objective, samples = _pushed(objective, samples - objective.push, aim)
-    return QuantisedMove.rounded(quantised.quantiser, index, refine(objective, samples, GOAL), coded.lead)
+    again = QuantisedMove.rounded(quantised.quantiser, index, refine(objective, samples, GOAL), coded.lead)
+    return replace(again, pressed=coded.pressed, reshaped=coded.reshaped, attempts=coded.attempts)
 
 
 def _pushed(objective: Objective, samples: Array, aim: ComplexArray) -> tuple[Objective, Array]:

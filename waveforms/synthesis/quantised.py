@@ -12,13 +12,19 @@ import numpy as np
 from hardware.playlist import Playlist
 from waveforms.arrays import Array
 from waveforms.model.deviations import Deviation
+from waveforms.model.dynamics import Dynamics
+from waveforms.model.motion import Motion
 from waveforms.model.path import Path
+from waveforms.model.scoring import Transfer, as_real
 from waveforms.model.target import Target
-from waveforms.synthesis.quantiser import Quantiser
-from waveforms.synthesis.refinement import Iterate, Objective, descend
-from waveforms.synthesis.rounding import cancel_rounding, error_feedback, shaped_codes
-from waveforms.synthesis.segments import Segment
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.optimising.refinement import Iterate, Objective, descend, within_mixing_limit
+from waveforms.synthesis.optimising.robust import Search
+from waveforms.synthesis.optimising.starts import Choices
+from waveforms.synthesis.planning.sampling import Move
+from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.rounding.codes import cancel_rounding
+from waveforms.synthesis.rounding.quantiser import Quantiser
+from waveforms.synthesis.rounding.shaping import Shaper
 
 GOAL = 1e-9
 """The error at which the refinement stops.
@@ -30,6 +36,30 @@ Rounding aims less low for a crystal, which has far more residuals.
 _HEAD_DAMPING = 30.0
 # Steps that cancel on the rig as described do not on others, so a robust waveform takes as few as it can.
 _ROBUST_GOAL, _ROBUST_PRICE = 5e-8, 1e-6
+# So many quanta are cancelled in the rounding itself, to first order.
+_LINEAR = 1.0
+_CLOSING_ROUNDS = 4
+# The share of the error limit that squeezing and exchange may take before the rounding.
+_MIXING_SHARE = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One attempt at a move: its `way` and `allowance` (s), why it was made, its `error`, and if it was
+    `kept`.
+
+    A smooth start has its `choices` and its typical `quanta`, and a move that was made robust has its
+    `search`.
+    """
+
+    way: str
+    allowance: float
+    reason: str
+    error: float
+    kept: bool
+    choices: Choices | None
+    quanta: float | None
+    search: Search | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +67,9 @@ class QuantisedMove:
     """`codes` (samples, channels), whose design starts at sample `lead`.
 
     A move that was refined has its errors, and keeps its `objective` and its `unrounded` samples. `swing`
-    is how far (m) the ions' centre strays in a move that is not meant to shift it.
+    is how far (m) the ions' centre strays in a move that is not meant to shift it. `late_line` is the
+    index of a line that does not arrive in time, and `pressed` says that limits cut into the compensation.
+    A `reshaped` move departs from its design on purpose.
     """
 
     codes: Array
@@ -47,6 +79,10 @@ class QuantisedMove:
     objective: Objective | None = None
     unrounded: Array = field(default_factory=lambda: np.empty(0))
     swing: float = 0.0
+    late_line: int | None = None
+    pressed: bool = False
+    reshaped: bool = False
+    attempts: tuple[Outcome, ...] = ()
 
     @classmethod
     def nearest(cls, quantiser: Quantiser, index: int, volts: Array, lead: int) -> QuantisedMove:
@@ -77,39 +113,84 @@ class QuantisedMove:
             0,
             len(refined.samples) * model.substeps,
         )
-        feedback = error_feedback(
-            np.sqrt(np.abs(np.linalg.eigvalsh(path.curvature))), model.drive, model.period
-        )
         target, goal = refined.objective.target, GOAL * len(model.ions) ** 4
-        stays = target.travel is None and target.start.centre == target.end.centre
+        stays = target.travel is None and target.start.wells[0].centre == target.end.wells[0].centre
         swing = stays * float(np.linalg.norm((path.positions - path.positions[0]).mean(axis=1), axis=1).max())
-        codes = shaped_codes(dac.exact_codes(iterate.samples), quantiser.limits, feedback)
+        codes = Shaper.of(refined.transfer, dac).codes(dac.exact_codes(refined.samples), quantiser.limits)
         if fixed := iterate.window.start - 1:
-            # What a long head gathers is too much for a few codes, so the rest is refined again to cancel it.
+            # Rounding errors gathered before the window exceed what a few codes can cancel, so the window is
+            # refined again to cancel them.
             samples = np.concatenate([dac.volts(codes[: fixed + 1]), iterate.samples[fixed + 1 :]])
             iterate = descend(iterate.moved_to(samples), goal, damping=_HEAD_DAMPING)
-            codes[fixed:] = shaped_codes(dac.exact_codes(iterate.samples[fixed:]), quantiser.limits, feedback)
+            codes[fixed:] = Shaper.of(iterate.transfer, dac, fixed).codes(
+                dac.exact_codes(iterate.samples[fixed:]), quantiser.limits
+            )
         goal = max(3 * goal, 2 * iterate.error)
         goal = max(goal, _ROBUST_GOAL) if robust else goal
         thrift = max(_ROBUST_PRICE / goal, 1) if robust else 1
         codes, error = cancel_rounding(codes, dac, quantiser.limits, iterate.moved_to, goal, thrift)
-        return cls(codes, lead, iterate.error, error, refined.objective, refined.samples, swing)
+        # The lattice search knows only the errors that the objective steers.
+        error += iterate.total_error - iterate.error
+        return cls(codes, lead, iterate.total_error, error, refined.objective, refined.samples, swing)
+
+    @classmethod
+    def closed(
+        cls, quantiser: Quantiser, index: int, objective: Objective, samples: Array, lead: int, limit: float
+    ) -> QuantisedMove:
+        """Codes within the error `limit`, for a long move that is quiet already and should stay as it is."""
+        model, dac, target = quantiser.model, quantiser.dac, objective.target
+        iterate = replace(objective, rough=True, whole=True, mixing=False).at(samples)
+        if iterate.error > _LINEAR or iterate.shortfall:
+            iterate = descend(iterate, _LINEAR / 10)
+        mixing = (iterate := within_mixing_limit(iterate, _MIXING_SHARE * limit)).mixing_error
+        if mixing > limit or iterate.total_error > 10 * _LINEAR:
+            nearest = cls.nearest(quantiser, index, iterate.samples, lead)
+            return replace(nearest, unrounded_error=iterate.total_error, error=iterate.total_error)
+        shaper, codes, best = Shaper.of(iterate.transfer, dac), dac.exact_codes(iterate.samples), None
+
+        def left(codes: Array) -> Transfer:
+            dynamics = Dynamics(model, linearised=False)
+            return Transfer(Motion(dynamics, dac.volts(codes), target.traps), target)
+
+        transfer = left(codes)
+        for _ in range(_CLOSING_ROUNDS):
+            transfer = left(codes := shaper.codes(codes, quantiser.limits, _displacements(transfer)))
+            error = mixing + float(transfer.gains.sum(axis=1).max())
+            if not best or error < best.error:
+                best = cls(codes, lead, mixing, error, objective, iterate.samples)
+            if error < mixing + (1 - _MIXING_SHARE) * limit / 2:
+                break
+        assert best
+        if best.error < limit and mixing > limit / 10:
+            # Modes that mix so much are near a resonance, where the codes and the finer steps matter.
+            best = replace(best, error=Transfer.of(model, dac.volts(best.codes), target).score.total_error)
+            objective, mixing = replace(objective, whole=True), 0.0
+        else:
+            objective = replace(objective, mixing=False, closing=True)
+        if best.error < limit:
+            return best
+        # A few strong electrodes make no finer DAC among them, so only a search finds codes that cancel.
+        moved_to = objective.at(dac.volts(best.codes)).moved_to
+        codes, error = cancel_rounding(best.codes, dac, quantiser.limits, moved_to, (limit - mixing) / 4)
+        return replace(best, codes=codes, error=mixing + error)
+
+
+def _displacements(transfer: Transfer) -> Array:
+    """As real numbers (2 × modes,), averaged over the RF's phase."""
+    return as_real(transfer.misses[..., -1].mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
 class QuantisedProgram:
     """All moves of a program.
 
-    `late_line` is the index of a line that does not arrive in time, and `pressed` says that limits cut into
-    the compensation. After a correction, the moves are made for a rig with the `inferred` deviations, and aim
+    After a correction, the moves are made for a rig with the `inferred` deviations, and aim
     at the `displacements`, by part, that cancel what those leave unexplained. With none inferred, pushes
     make those.
     """
 
     quantiser: Quantiser
     moves: tuple[QuantisedMove, ...]
-    late_line: int | None = None
-    pressed: bool = False
     inferred: tuple[Deviation, ...] = ()
     displacements: dict[int, tuple[complex, ...]] = field(default_factory=dict)
 
@@ -147,8 +228,12 @@ class QuantisedProgram:
         return max(move.error for move in self.moves)
 
     @property
-    def swing(self) -> float:
-        return max(move.swing for move in self.moves)
+    def late_line(self) -> int | None:
+        return next((move.late_line for move in self.moves if move.late_line is not None), None)
+
+    @property
+    def pressed(self) -> bool:
+        return any(move.pressed for move in self.moves)
 
     @property
     def unrounded_error(self) -> float:
@@ -161,15 +246,15 @@ class QuantisedProgram:
         return max(0.0, *(len(own.codes) * period - move.trajectory.duration for move, own in pairs))
 
     @property
-    def step_starts(self) -> dict[Segment, float]:
+    def step_starts(self) -> dict[Move, float]:
         """When each segment within a move starts at the electrodes, in s."""
         model, sample = self.quantiser.model, 0
-        starts: dict[Segment, float] = {}
+        starts: dict[Move, float] = {}
         for move, own in zip(self.quantiser.moves, self.moves, strict=True):
             began = (sample + move.rest_before + own.lead) * model.period + min(model.delays)
             starts |= {
                 p: began + t
-                for p, t in zip(move.trajectory.segments, move.trajectory.starts.tolist(), strict=False)
+                for p, t in zip(move.trajectory.moves, move.trajectory.starts.tolist(), strict=False)
             }
             sample += move.rest_before + len(own.codes) + move.rest_after
         return starts

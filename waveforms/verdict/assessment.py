@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,16 @@ from calibrations.wiring import half_width
 from waveforms.arrays import Array
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment
-from waveforms.model.ensemble import Ensemble
+from waveforms.model.ensemble import Ensemble, is_quick
 from waveforms.model.scoring import Score, Transfer, worst_score
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress
+from waveforms.synthesis.planning.repulsion import describe_repulsion
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.quantised import QuantisedProgram
-from waveforms.synthesis.repulsion import describe_repulsion
-from waveforms.synthesis.trajectory import Trajectory
 from waveforms.verdict.survey import Survey, survey
+from waveforms.verdict.wells import well_entries
 
 # The end axes may miss by this many radians per unit of the frequency limit: 3° by default.
 _AXIS_LIMIT = 10.0
@@ -40,7 +42,8 @@ class Assessment:
     """On the rig as described. `scores` has one entry for each of the `targets`.
 
     `headroom` is the least share of any channel's range that is left, and `breach` describes a voltage or a
-    slew beyond its limit.
+    slew beyond its limit. `transfers` are the parts' motions, and `wells` has the first and last layout as
+    made.
     """
 
     experiment: Experiment
@@ -51,6 +54,8 @@ class Assessment:
     peak_electrode_voltage: float
     headroom: float
     breach: str | None
+    transfers: Sequence[Transfer]
+    wells: dict[str, list[dict[str, Any]]]
 
     @property
     def score(self) -> Score:
@@ -75,14 +80,15 @@ class Assessment:
                 f"{experiment.frequency_limit:.2%}.",
                 "frequency_error",
             )
-        if not score.axis_error <= _AXIS_LIMIT * experiment.frequency_limit:
+        exact = all(target.travel is None for target in self.targets)
+        if exact and not score.axis_error <= _AXIS_LIMIT * experiment.frequency_limit:
             return RefusedError(
                 f"an axis of the first or the last trap is off by {math.degrees(score.axis_error):.3g}°.",
                 "axis_error",
             )
-        if score.position_error > _POSITION_LIMIT and any(own.travel is not None for own in self.targets):
+        if score.place_error > _POSITION_LIMIT:
             return RefusedError(
-                f"a well is {score.position_error * 1e6:.3g} µm from its place.", "position_error"
+                f"a well is {score.place_error * 1e6:.3g} µm from its place.", "position_error"
             )
         if not score.total_error <= experiment.error_limit:
             return RefusedError(
@@ -120,7 +126,9 @@ class Assessment:
             warnings.append(self._repulsion())
         if self.strays:
             warnings.append(f"{self._straying()} Its errors are those of a parabola, and do not hold there.")
-        if any(trap.degenerate for target in self.targets for trap in target.traps):
+        if any(
+            well.degenerate for target in self.targets for layout in target.traps for well in layout.wells
+        ):
             warnings.append(
                 "an end trap has equal frequencies, "
                 "so its true axes are set by rounding and stray potentials. "
@@ -132,7 +140,7 @@ class Assessment:
                 target.traps, (score.start_frequencies, score.end_frequencies), strict=True
             ):
                 gaps = np.diff(modes) / modes[0]
-                if len(modes) > 3 and trap.is_planar and gaps.min() < _NEARLY_DEGENERATE:
+                if len(modes) > 3 and trap.exact_well and gaps.min() < _NEARLY_DEGENERATE:
                     pair = modes[gaps.argmin() :][:2]
                     return [
                         *warnings,
@@ -185,17 +193,25 @@ def assess(
             for described, moved in zip(scores, transfers, strict=True)
         )
     progress("Checking the confinement", 0.0)
+    surveyed = survey(transfers)
+    for transfer in transfers:
+        transfer.motion.forget_tracks()
     extremes, (low, high) = np.array([volts.min(axis=0), volts.max(axis=0)]), model.wiring.channel_bounds
     left = np.minimum(extremes[0] - low, high - extremes[1]) / half_width(low, high).clip(min=1e-9)
     return Assessment(
         experiment=experiment,
         targets=targets,
         scores=scores,
-        survey=survey(transfers),
+        survey=surveyed,
         peak_voltage=float(np.abs(extremes).max()),
         peak_electrode_voltage=float(np.abs(experiment.rig.line_inputs(extremes)).max()),
         headroom=float(left.min().clip(max=1)),
         breach=limit_breach(model, volts),
+        transfers=transfers,
+        wells={
+            "start": well_entries(model, experiment.axis, targets[0].start, volts[0]),
+            "end": well_entries(model, experiment.axis, targets[-1].end, volts[-1]),
+        },
     )
 
 
@@ -221,9 +237,12 @@ def assess_foreign(
 def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progress: Progress) -> Score | None:
     """None if the plain samples do not hold the ions."""
     try:
-        pairs = zip(plain.parts, plain.targets(parts), strict=True)
+        model, pairs = plain.quantiser.model, zip(plain.parts, plain.targets(parts), strict=True)
         return worst_score(
-            Transfer.of(plain.quantiser.model, *pair, progress, tracked=0).score for pair in pairs
+            Transfer.of(
+                model if is_quick(model, len(volts)) else model.coarse, volts, target, progress, 0
+            ).score
+            for volts, target in pairs
         )
     except UnstableTrapError:
         return None

@@ -11,18 +11,19 @@ import numpy as np
 from waveforms.design import RepulsiveSegment
 from waveforms.experiment import Experiment, Rotation
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.end_points import floquet_correction, map_of
-from waveforms.synthesis.protocol import blaming_step
-from waveforms.synthesis.repulsion import designed_repulsion
-from waveforms.synthesis.segments import Segment
-from waveforms.synthesis.trajectory import Trajectory
+from waveforms.synthesis.planning.move import Move
+from waveforms.synthesis.planning.protocol import blaming_step
+from waveforms.synthesis.planning.repulsion import designed_repulsion
+from waveforms.synthesis.planning.statics import floquet_correction, map_of, static_volts
+from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.verdict.wells import shortfalls
 
 
 @dataclass(frozen=True, eq=False)
 class DesignCheck:
-    """Where the design repels, with the segment at fault, and what else it does that was not asked for."""
+    """Where the design repels, with the move at fault, and what else it does that was not asked for."""
 
-    repulsive: Sequence[tuple[Segment, RepulsiveSegment]]
+    repulsive: Sequence[tuple[Move, RepulsiveSegment]]
     warnings: tuple[str, ...]
     fixed_trace: bool
 
@@ -31,26 +32,42 @@ def check_design(experiment: Experiment, model: TrapModel, parts: Sequence[Traje
     """Raises if the electrodes cannot make the design, or if an end trap does not hold the ions."""
     warnings: list[str] = []
     whole = Trajectory.joining(parts)
-    for segment in whole.segments:
-        with blaming_step(experiment, segment.step):
-            segment.curvature(np.zeros(1))
-    for segment in whole.planar:
-        outline, mapping = np.linspace(0, segment.duration, 101), map_of(model, segment.start)
-        table = segment.promise is None
-        curvature, push = segment.curvature(outline), segment.push(outline)
-        # A term that is missing altogether says more than what it does to the end traps.
-        mapping.unbounded(curvature if table else mapping.makeable(curvature), push=push)
-        warnings += mapping.warnings(mapping.makeable(curvature), push=push)
-        for trap in (segment.start, segment.end):
-            floquet_correction(model, trap)
-        step = experiment.protocol[segment.step]
-        if isinstance(step, Rotation) and abs(abs(segment.turned) - abs(step.angle)) > 0.01:
-            asked, real = (f"{round(math.degrees(own), 1) + 0.0:g}°" for own in (step.angle, segment.turned))
-            happens = "stays as it is" if abs(segment.turned) < 0.01 else f"turns by {real}"
+    for move in whole.moves:
+        with blaming_step(experiment, move.step):
+            warnings += _exact_warnings(model, move) if move.exact_turn else _soft_warnings(move)
+        step = experiment.protocol[move.step]
+        if isinstance(step, Rotation) and abs(abs(move.turned) - abs(step.angle)) > 0.01:
+            asked, real = (f"{round(math.degrees(angle), 1) + 0.0:g}°" for angle in (step.angle, move.turned))
+            happens = "stays as it is" if abs(move.turned) < 0.01 else f"turns by {real}"
             warnings.append(
-                f"step {segment.step + 1} asks for {asked}, "
+                f"step {move.step + 1} asks for {asked}, "
                 f"and the trap {happens}: for one ion, a trap is the same "
                 "after half a turn. To go the whole way, use steps of at most 90°."
             )
-    fixed = any(map_of(model, segment.start).has_fixed_trace for segment in whole.planar)
+    fixed = any(map_of(model, move.turn.start[0]).has_fixed_trace for move in whole.moves if move.turn)
     return DesignCheck(designed_repulsion(model, parts), tuple(dict.fromkeys(warnings)), fixed)
+
+
+def _exact_warnings(model: TrapModel, move: Move) -> tuple[str, ...]:
+    """Of the fields and couplings that the channels cannot null."""
+    turn = move.exact_turn
+    assert turn
+    outline, mapping = np.linspace(0, move.duration, 101), map_of(model, turn.start[0])
+    curvature, push = turn.profile(outline), turn.push(outline)
+    # A term that is missing altogether says more than what it does to the end traps.
+    mapping.unbounded(curvature if move.promise is None else mapping.makeable(curvature), push=push)
+    for well in (*turn.start, *turn.end):
+        floquet_correction(model, well)
+    return mapping.warnings(mapping.makeable(curvature), push=push)
+
+
+def _soft_warnings(move: Move) -> list[str]:
+    """Of the terms that its two layouts give up."""
+    move.volts(np.zeros(1))
+    return [
+        shortfall
+        for layout in (move.start, move.end)
+        for shortfall in shortfalls(
+            move.model, move.axis, layout, static_volts(move.model, move.axis, layout)
+        )
+    ]

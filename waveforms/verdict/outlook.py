@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -15,30 +16,45 @@ from waveforms.experiment import Experiment, Tolerances
 from waveforms.model.budget import Budget, tolerance_budget
 from waveforms.model.deviations import Deviation
 from waveforms.model.ensemble import LOST, Ensemble, short_holds
-from waveforms.model.forecast import Forecast, forecast, splitting_field
+from waveforms.model.field_window import FieldWindow, field_window
+from waveforms.model.forecast import Forecast, forecast
+from waveforms.model.layout import ion_text
+from waveforms.model.scoring import Transfer
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress, silent
 from waveforms.synthesis.quantised import QuantisedProgram
-from waveforms.verdict.tolerance_advice import CAUSES, remedies, share_text
+from waveforms.verdict.tolerance_advice import CAUSES, share_text
+from waveforms.verdict.trials import advice
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
     """The `forecasts` of all parts, and the `budget` of the most fragile one.
 
-    With an axial stray field of `splitting_field` (V/m), a separation leaves both ions in one well.
+    Each part has its `target` and its `advice`. The `window` is that of all splits and merges, of which some
+    `parts` ions.
     """
 
     experiment: Experiment
     forecasts: tuple[Forecast, ...]
     budget: Budget
-    splitting_field: float | None
+    targets: Sequence[Target]
+    advice: tuple[list[str], ...]
+    window: FieldWindow | None
+    parts: bool
+
+    @property
+    def fragile(self) -> int:
+        """The index of the most fragile part."""
+        return max(
+            range(len(self.forecasts)),
+            key=lambda k: (self.forecasts[k].loss_chance, self.forecasts[k].quanta),
+        )
 
     @property
     def forecast(self) -> Forecast:
-        """Of the most fragile part."""
-        return max(self.forecasts, key=lambda part: (part.loss_chance, part.quanta))
+        return self.forecasts[self.fragile]
 
     def objection(self) -> RefusedError | None:
         """Every part is held to the `expected_limit`, in all that no correction has measured."""
@@ -61,21 +77,29 @@ class Outlook:
                 f"{share_text(loss)} of rigs within the tolerances lose an ion"
                 f"{place.replace(' of ', ' in ')}, which is beyond"
             )
-        advice = remedies(self.experiment, self.forecasts[index])
+        remedies = self.advice[index]
         if measured:
-            advice = ["A correction cancels only the parts and modes that it lists.", *advice]
+            remedies = ["A correction cancels only the parts and modes that it lists.", *remedies]
         return RefusedError(
-            f"{fault} the `expected_limit` of {limit:.3g}.\n{' '.join(advice)}", "expected_quanta"
+            f"{fault} the `expected_limit` of {limit:.3g}.\n{' '.join(remedies)}", "expected_quanta"
         )
 
     def warnings(self) -> list[str]:
         expected = self.forecast
         if not expected.loss_chance and self.budget.quanta < LOST / 2:
             return []
-        causes = [CAUSES[kind] for kind, quanta in expected.causes.items() if quanta >= LOST / 2]
+        causes = [CAUSES[kind] for kind in expected.loss_causes]
         share = f"{share_text(expected.loss_chance)} of" if expected.loss_chance else "some"
         through = f", through {' or '.join(causes)}" * bool(causes)
-        return [f"an error within the tolerances loses the ion: on {share} such rigs{through}."]
+        ions, layout = self.experiment.ions, self.targets[self.fragile].end
+        likeliest = (
+            sorted(expected.lost_ions, key=lambda ion: -expected.lost_ions[ion])[:3] if len(ions) > 1 else []
+        )
+        named = " or ".join(ion_text(ions, layout, ion) for ion in likeliest)
+        return [
+            f"an error within the tolerances loses the ion: on {share} such rigs{through}."
+            + f" Most often it is {named}." * bool(named)
+        ]
 
 
 def look_ahead(
@@ -83,28 +107,42 @@ def look_ahead(
     model: TrapModel,
     targets: Sequence[Target],
     parts: Sequence[Array],
+    exact: Sequence[Transfer],
     program: QuantisedProgram | None,
     progress: Progress,
 ) -> Outlook | None:
-    """For the `parts` of a `program`, or of samples from elsewhere. None if they barely hold the ions."""
+    """For the `parts` of a `program`, or of samples from elsewhere. None if they barely hold the ions.
+
+    `exact` is what each does on the rig as described.
+    """
     volts, tolerances = np.concatenate(parts), experiment.tolerances
     levels = program.playlist.levels if program else model.levels(volts.min(axis=0), volts.max(axis=0))
-    moves = program.move_samples if program else zip(parts, targets, strict=True)
-    forecasts, budgets = [], []
+    forecasts, budgets, sentences = [], [], []
     try:
-        for part, target in zip(program.unpushed(parts) if program else parts, targets, strict=True):
+        for index, (part, target) in enumerate(
+            zip(program.unpushed(parts) if program else parts, targets, strict=True)
+        ):
             known = program.inferred if program else ()
-            expected, ensemble = forecast_part(model, target, part, tolerances, levels, known, progress)
+            expected, ensemble = forecast_part(
+                model, target, part, tolerances, levels, known, progress, exact[index]
+            )
             forecasts.append(expected)
             budgets.append(tolerance_budget(ensemble, tolerances, progress))
+            moves = [move for move in program.quantiser.moves if move.part == index] if program else []
+            sentences.append(advice(experiment, ensemble, expected, moves))
     except UnstableTrapError:
         return None
-    fields = [own for move in moves if (own := splitting_field(Ensemble(model.coarse, *move)))]
+    pairs = program.move_samples if program else zip(parts, targets, strict=True)
+    splits = [(samples, target) for samples, target in pairs if target.regroups]
+    windows = [field_window(Ensemble(model.secular, *split), experiment.axis) for split in splits]
     return Outlook(
         experiment,
         tuple(forecasts),
         max(budgets, key=lambda own: own.quanta),
-        min(fields, default=None),
+        targets,
+        tuple(sentences),
+        reduce(FieldWindow.within, windows) if windows else None,
+        any(target.parts_ions for _, target in splits),
     )
 
 
@@ -116,9 +154,11 @@ def forecast_part(
     levels: Sequence[Levels],
     known: Sequence[Deviation] = (),
     progress: Progress = silent,
+    exact: Transfer | None = None,
 ) -> tuple[Forecast, Ensemble]:
     """Of the `volts` (samples, channels) that one trigger plays, with the rigs that it was made on."""
     samples, weights = short_holds(model.coarse, volts)
     ensemble = Ensemble(model.coarse, samples, target, known)
-    exact = replace(ensemble, model=model).nominal
+    if exact is None or len(samples) < len(volts):
+        exact = replace(ensemble, model=model).nominal
     return forecast(ensemble, exact, weights, tolerances, levels, progress), ensemble

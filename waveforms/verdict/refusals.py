@@ -11,11 +11,11 @@ from waveforms.design import RepulsiveSegment, shortest_confining_duration
 from waveforms.errors import RefusedError
 from waveforms.experiment import Expansion, Experiment, Return, Rotation, Swap
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.planar_steps import Fastest
-from waveforms.synthesis.protocol import place_of_step, plan_parts
+from waveforms.synthesis.planning.protocol import place_of_step, plan_parts
+from waveforms.synthesis.planning.repulsion import describe_repulsion, move_repulsion
+from waveforms.synthesis.planning.sampling import Move
+from waveforms.synthesis.planning.turn_steps import Fastest
 from waveforms.synthesis.quantised import QuantisedProgram
-from waveforms.synthesis.repulsion import describe_repulsion, segment_repulsion
-from waveforms.synthesis.segments import Segment
 from waveforms.verdict.summary import Summary
 
 _REASONS = {
@@ -52,31 +52,31 @@ def explained(summary: Summary) -> RefusedError:
 def repulsive_design(
     experiment: Experiment,
     model: TrapModel,
-    found: Sequence[tuple[Segment, RepulsiveSegment]],
+    found: Sequence[tuple[Move, RepulsiveSegment]],
     fastest: Fastest,
 ) -> RefusedError:
     """With the shortest duration at which the first step at fault would confine, if it has one."""
-    segment = found[0][0]
-    steps, step = experiment.protocol[: segment.step], experiment.protocol[segment.step]
+    move = found[0][0]
+    steps, step = experiment.protocol[: move.step], experiment.protocol[move.step]
 
     def confines(duration: float) -> bool:
         assert isinstance(step, Rotation | Swap | Expansion | Return)
         tried = replace(experiment, protocol=(*steps, replace(step, duration=duration)))
-        return not segment_repulsion(model, plan_parts(tried, model, fastest)[-1].segments[-1])
+        return not move_repulsion(model, plan_parts(tried, model, fastest)[-1].moves[-1])
 
-    shortest, longest = None, max(30 * segment.duration, _LONGEST_TURN / min(segment.start.frequencies))
-    if segment.promise is None:
+    shortest, longest = None, max(30 * move.duration, _LONGEST_TURN / move.start.lowest_frequency)
+    if move.promise is None:
         remedy = "Change the table"
-    elif shortest := shortest_confining_duration(confines, segment.duration, longest=longest):
+    elif shortest := shortest_confining_duration(confines, move.duration, longest=longest):
         remedy = f"The shortest duration that confines is {shortest * 1e6:.4g} µs. Use that or more"
     else:
         remedy = (
             f"No duration up to {longest * 1e6:.3g} µs confines. Ask for lower frequencies, "
             "which leave more of the RF's confinement to the third axis"
         )
-    listed = describe_repulsion([repulsive for own, repulsive in found if own is segment])
+    listed = describe_repulsion([repulsive for other, repulsive in found if other is move])
     return RefusedError(
-        f"{place_of_step(experiment, segment.step)}: the design has repulsive segments\n{listed}\n"
+        f"{place_of_step(experiment, move.step)}: the design has repulsive segments\n{listed}\n"
         f"{remedy}, or accept them with `repulsive: warn`.",
         "repulsive",
         {"shortest_confining_duration": shortest},

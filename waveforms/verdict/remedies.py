@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +13,14 @@ from calibrations.bounded import beyond_range, round_up
 from calibrations.errors import RangeError
 from calibrations.wiring import half_width
 from waveforms.errors import RefusedError
-from waveforms.experiment import Experiment, Hold, Return, Rotation, Shuttle, Table, Wait
+from waveforms.experiment import Experiment, Hold, Return, Rotation, Table, Wait, asks_fastest, with_durations
+from waveforms.files.inputs.rf_feasibility import wanted_frequencies
+from waveforms.model.ensemble import is_quick
+from waveforms.model.layout import chain_coupling
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.compiler import brief_settling
+from waveforms.synthesis.attempts import brief_settling
+from waveforms.synthesis.planning.protocol import model_of
+from waveforms.synthesis.planning.turns import TURNING_RATIOS
 from waveforms.verdict.summary import Summary
 
 Attempt = Callable[[Experiment, int | None], Summary]
@@ -35,20 +40,11 @@ _FIRST_TRIED, _RESOLUTION = 6, 1.12
 
 def searches_for_fastest(experiment: Experiment) -> list[int]:
     """The steps whose `duration: fastest` no design settles. A lone ion's rotation has a design for that."""
-    searched = Shuttle | Rotation if len(experiment.ions) > 1 else Shuttle
     return [
-        k
-        for k, step in enumerate(experiment.protocol)
-        if isinstance(step, searched) and step.duration is None
-    ]  # type: ignore[union-attr]
-
-
-def with_durations(experiment: Experiment, durations: dict[int, float]) -> Experiment:
-    changes: dict[int, Any] = {k: {"duration": own} for k, own in durations.items()}
-    steps = [
-        replace(step, **changes[k]) if k in durations else step for k, step in enumerate(experiment.protocol)
+        index
+        for index, step in enumerate(experiment.protocol)
+        if asks_fastest(step) and not (isinstance(step, Rotation) and len(experiment.ions) == 1)
     ]
-    return replace(experiment, protocol=tuple(steps))
 
 
 def with_fastest(experiment: Experiment, attempt: Attempt) -> Experiment:
@@ -56,11 +52,7 @@ def with_fastest(experiment: Experiment, attempt: Attempt) -> Experiment:
     open_steps = searches_for_fastest(experiment)
     if not open_steps:
         return experiment
-    slowest = min(
-        min(own)
-        for step in experiment.protocol
-        if (own := getattr(step, "frequencies", None)) or (own := [math.inf])
-    )
+    slowest = min(map(min, wanted_frequencies(experiment).values()), default=math.inf)
     durations = dict.fromkeys(open_steps, round_up(_FIRST_TRIED / min(slowest, 1e7)))
     # Given much time to settle, any duration would do: the move would be made in that time instead.
     brief = replace(experiment, max_settling=experiment.max_settling or brief_settling(experiment))
@@ -99,10 +91,19 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
         and failed.program.pressed
         and refusal.reason in ("total_error", "beyond_calibration", "repulsive")
     )
+    # A long move takes seconds for each try, and a refusal should come as quickly as a waveform.
+    model, samples = model_of(experiment), failed.design.duration * experiment.rig.sample_rate
+    quick = is_quick(model, math.ceil(samples)) or not failed.design.is_free
+    first_that_works = partial(_first_that_works, attempt=attempt, most=_MOST_REFINEMENTS if quick else 1)
+    gentler = _gentler_turns(experiment) if isinstance(cause, RangeError) else {}
+    if (found := first_that_works(list(gentler.values()))) is not None:
+        details["working_frequencies_hz"] = list(list(gentler)[found])
+        listed = " and ".join(f"{hertz / 1e3:.4g} kHz" for hertz in details["working_frequencies_hz"])
+        return RefusedError(f"{message} It builds with frequencies of {listed}.", refusal.reason, details)
     if isinstance(cause, RangeError) or pressed:
         narrow = cause if isinstance(cause, RangeError) else _narrowest(failed)
         shares = [round_up((1 + narrow.widening) * (1 + own) - 1) for own in _WIDER]
-        found = _first_that_works([_widened(experiment, share) for share in shares], attempt)
+        found = first_that_works([_widened(experiment, share) for share in shares])
         if found is not None:
             message, details["working_widening"] = f"{message} {narrow.advice(shares[found])}", shares[found]
     hopeless = details.get("likely_cause") in ("too_few_bits", "uncorrectable") or (
@@ -122,7 +123,7 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
             else []
         )
         tried = [dict.fromkeys(stated, confining), *tried] if confining else tried
-        found = _first_that_works([with_durations(experiment, own) for own in tried], attempt)
+        found = first_that_works([with_durations(experiment, durations) for durations in tried])
         if found is not None:
             details["working_durations"] = list(tried[found].values())
             listed = ", ".join(
@@ -137,16 +138,32 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
     return RefusedError(message, refusal.reason, details)
 
 
-def _first_that_works(experiments: list[Experiment], attempt: Attempt) -> int | None:
-    """A try that fails before its refinement costs next to nothing."""
+def _first_that_works(experiments: list[Experiment], attempt: Attempt, most: int) -> int | None:
+    """A try that fails before its refinement costs next to nothing. The `most` others are tried."""
     refinements = 0
     for index, experiment in enumerate(experiments):
         summary = attempt(experiment, None)
         if not summary.refusal:
             return index
-        if (refinements := refinements + bool(summary.program)) == _MOST_REFINEMENTS:
+        if (refinements := refinements + bool(summary.program)) == most:
             break
     return None
+
+
+def _gentler_turns(experiment: Experiment) -> dict[tuple[float, float], Experiment]:
+    """By their frequencies, if it begins with a crystal's turn. The voltages go with the two's difference."""
+    first, *later = experiment.protocol
+    if len(experiment.ions) == 1 or not isinstance(first, Rotation) or not first.frequencies:
+        return {}
+    (along, across), order = (
+        sorted(first.frequencies),
+        1 if first.frequencies[0] < first.frequencies[1] else -1,
+    )
+    # A longer chain buckles sooner.
+    buckling = np.linalg.eigvalsh(chain_coupling(len(experiment.ions)))[-1] / 2
+    lowered = [round_up(along * math.sqrt(ratio**2 - 1 + buckling)) for ratio in TURNING_RATIOS]
+    pairs = [(along, radial) if order > 0 else (radial, along) for radial in lowered if radial < across]
+    return {pair: replace(experiment, protocol=(replace(first, frequencies=pair), *later)) for pair in pairs}
 
 
 def _narrowest(failed: Summary) -> RangeError:

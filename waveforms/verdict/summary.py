@@ -18,20 +18,26 @@ from waveforms.files.outputs.record import Record
 from waveforms.model.forecast import Forecast
 from waveforms.model.repetition import PLAYS_ONCE
 from waveforms.model.scoring import Score
-from waveforms.synthesis.moves import unplayed_rest
+from waveforms.synthesis.planning.sampling import unplayed_rest
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.quantised import QuantisedProgram
-from waveforms.synthesis.trajectory import Trajectory
 from waveforms.verdict.assessment import Assessment
 from waveforms.verdict.design_check import DesignCheck
 from waveforms.verdict.outlook import Outlook
-from waveforms.verdict.tolerance_advice import needed_tolerances, remedies
+from waveforms.verdict.tolerance_advice import needed_tolerances
 from waveforms.version import __version__
 
 _LEAST_DESIGN_ROWS = 400
 _ERRORS = ("swap_error", "squeezing_quanta", "displacement_quanta", "total_error", "frequency_error")
 # Scripts may count on these keys, which are null in a refusal that came before the score.
 _ALWAYS_GIVEN = (*_ERRORS[:3], "frequency_error", "repulsive_segments", "peak_voltage")
-_FORECAST = ("expected_quanta", "expected_quanta_90", "loss_chance", "tolerance_quanta")
+_FORECAST = (
+    "expected_quanta",
+    "expected_quanta_median",
+    "expected_quanta_90",
+    "loss_chance",
+    "tolerance_quanta",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +55,8 @@ class Summary:
     refusal: RefusedError | None = None
 
     def record(self) -> Record:
-        # A shuttle that could not be designed has no curvature to show.
-        if self.design is None or not (
-            self.design_check or len(self.design.planar) == len(self.design.segments)
-        ):
+        # A move that could not be designed has no curvature to show.
+        if self.design is None or not (self.design_check or all(move.turn for move in self.design.moves)):
             return Record(self.experiment, self.as_json())
         rows = max(_LEAST_DESIGN_ROWS, round(self.design.duration * self.experiment.rig.sample_rate))
         time = np.linspace(0, self.design.duration, rows + 1)
@@ -93,13 +97,13 @@ class Summary:
 
     def _steps(self, design: Trajectory) -> list[dict[str, Any]]:
         steps, starts, end = [], self.program.step_starts if self.program else {}, 0.0
-        for segment in design.segments:
-            start = starts.get(segment, end)
-            end = start + segment.duration
-            kind = type(self.experiment.protocol[segment.step]).__name__.lower()
-            family = getattr(segment, "design", None)
+        for move in design.moves:
+            start = starts.get(move, end)
+            end = start + move.duration
+            kind = type(self.experiment.protocol[move.step]).__name__.lower()
+            family = move.turn and move.turn.design
             lambda_ = family.lambda_ if isinstance(family, Design) else None
-            step = {"kind": kind, "duration": segment.duration, "lambda": lambda_, "angle": segment.turned}
+            step = {"kind": kind, "duration": move.duration, "lambda": lambda_, "angle": move.turned}
             steps.append(step | ({"start": start} if self.program else {}))
         return steps
 
@@ -121,6 +125,8 @@ class Summary:
             ],
             "repeats": playlist.repeats,
             "robust": self.experiment.extra_time is not None,
+            "reshaped": any(move.reshaped for move in program.moves),
+            "attempts": _attempt_entries(program),
         } | ({"inferred_errors": inferred} if inferred else {})
 
 
@@ -139,7 +145,8 @@ def _assessment_entries(assessment: Assessment) -> dict[str, Any]:
         "softest_frequency_hz": math.sqrt(max(assessment.survey.softest, 0)) / (2 * math.pi),
         "start_positions_um": (1e6 * np.array(score.start_positions)).tolist(),
         "end_positions_um": (1e6 * np.array(score.end_positions)).tolist(),
-        "ion_order": _ion_order(score),
+        "ion_order": _ion_order(score, assessment),
+        "wells": assessment.wells,
         "start_frequencies_hz": list(score.start_frequencies),
         "end_frequencies_hz": list(score.end_frequencies),
         "displacements": [
@@ -155,9 +162,41 @@ def _assessment_entries(assessment: Assessment) -> dict[str, Any]:
     }
 
 
-def _ion_order(score: Score) -> list[int] | None:
-    """The ions, numbered from 1, by where they end along their first line. None if they end across it."""
+def _attempt_entries(program: QuantisedProgram) -> list[dict[str, Any]]:
+    entries = []
+    for move, coded in zip(program.quantiser.moves, program.moves, strict=True):
+        last_kept = max((index for index, outcome in enumerate(coded.attempts) if outcome.kept), default=0)
+        for index, outcome in enumerate(coded.attempts):
+            entry = {
+                "step": move.trajectory.moves[0].step + 1,
+                "way": outcome.way,
+                "allowance": outcome.allowance,
+                "reason": outcome.reason,
+                "error": outcome.error if math.isfinite(outcome.error) else None,
+                "kept": index == last_kept,
+            }
+            if choices := outcome.choices:
+                entry["choices"] = asdict(choices.style) | {
+                    "smoothing": choices.smoothing,
+                    "sharpness": choices.sharpness,
+                }
+            if search := outcome.search:
+                entry["search"] = {
+                    "quanta_before": search.before,
+                    "quanta_after": search.after,
+                    "steps": search.steps,
+                }
+            entries.append(entry)
+    return entries
+
+
+def _ion_order(score: Score, assessment: Assessment) -> list[int] | None:
+    """The ions, numbered from 1, by where they end along the trap or their first line. None if across it."""
+    if len(score.end_positions) > 2 and assessment.targets[-1].travel is not None:
+        return (np.argsort(np.array(score.end_positions)[:, assessment.experiment.axis]) + 1).tolist()
     before, after = (np.subtract(own[-1], own[0]) for own in (score.start_positions, score.end_positions))
+    if assessment.targets[0].travel is not None and before[assessment.experiment.axis] < 0:
+        before = -before
     if abs(before @ after) < 0.1 * np.linalg.norm(before) * np.linalg.norm(after):
         return None
     return (np.argsort(score.end_positions @ before) + 1).tolist()
@@ -167,8 +206,11 @@ def forecast_entries(forecast: Forecast) -> dict[str, Any]:
     """One entry of `part_forecasts`. The most fragile part's are also keys of the summary itself."""
     return {
         "expected_quanta": forecast.quanta,
+        "expected_quanta_median": forecast.median,
         "expected_quanta_90": forecast.quanta_90,
         "loss_chance": forecast.loss_chance,
+        "loss_causes": list(forecast.loss_causes),
+        "lost_ions": [{"ion": ion + 1, "chance": chance} for ion, chance in forecast.lost_ions.items()],
         "expected_causes": dict(forecast.causes),
         "tolerances_at_zero": list(forecast.left_at_zero),
         "forecast_rigs": forecast.rigs,
@@ -177,13 +219,15 @@ def forecast_entries(forecast: Forecast) -> dict[str, Any]:
 
 
 def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
-    forecast, budget = outlook.forecast, outlook.budget
+    forecast, budget, window = outlook.forecast, outlook.budget, outlook.window
     return {
         **forecast_entries(forecast),
         "part_forecasts": list(map(forecast_entries, outlook.forecasts)),
-        "splitting_field": outlook.splitting_field,
+        "splitting_field": min(map(abs, window.kept)) if window and outlook.parts else None,
+        "splitting_window": list(window.kept) if window and outlook.parts else None,
+        "quiet_field_window": list(window.quiet) if window else None,
         "tolerance_quanta": budget.quanta,
-        "tolerance_method": "full model",
+        "tolerance_method": "secular model" if budget.averaged else "full model",
         "tolerance_all_at_once": forecast.added_error,
         "tolerance_budget": [
             {
@@ -195,5 +239,5 @@ def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
             }
             for own, needed in zip(budget.contributions, needed_tolerances(budget), strict=True)
         ],
-        "tolerance_advice": remedies(outlook.experiment, forecast),
+        "tolerance_advice": outlook.advice[outlook.fragile],
     }

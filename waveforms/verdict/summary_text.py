@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from waveforms.model.ensemble import LOST
+from waveforms.model.field_window import QUIET_QUANTA
 from waveforms.model.forecast import DOPPLER_TEMPERATURE
-from waveforms.verdict.tolerance_advice import CAUSES, share_text
+from waveforms.verdict.tolerance_advice import CAUSES, quanta_text, share_text
+from waveforms.verdict.wells_text import point_text, well_line
 
 _ADVICE_LINES = _CAUSES_SHOWN = 3
-_STEPS_SHOWN = 6
+_STEPS_SHOWN = _WELLS_SHOWN = _MODES_SHOWN = 6
+_IONS_SHOWN = 4
 
 
 def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -31,7 +34,9 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         headroom = summary.get("voltage_headroom")
         rows |= {
             "Waveform": [_waveform(summary)] if "parts" in summary else [],
+            "Search": _search(summary),
             "Motion": _motion(summary),
+            "Last wells": _wells(summary),
             "Modes": [
                 f"{_kilohertz(summary['start_frequencies_hz'])} at the start",
                 f"{_kilohertz(summary['end_frequencies_hz'])} at the end; "
@@ -66,19 +71,15 @@ def forecast_sentence(summary: Mapping[str, Any]) -> str:
         return "" if budget is None else f"{quanta_text(budget)} quanta, summed over the rig's tolerances"
     if quanta >= LOST / 2:
         return "every rig within the tolerances loses the ion"
+    median = summary.get("expected_quanta_median")
     if chance := summary["loss_chance"]:
-        return f"{share_text(chance)} of rigs lose the ion, and the others leave {quanta_text(quanta)} quanta"
-    return (
-        f"{quanta_text(quanta)} quanta on a real rig; "
-        f"under {quanta_text(summary['expected_quanta_90'])} on nine in ten"
-    )
-
-
-def quanta_text(quanta: float) -> str:
-    """To two digits."""
-    if quanta >= LOST / 2:
-        return "ion lost"
-    return f"{float(f'{quanta:.2g}'):g}" if 1e-3 <= quanta < 1e3 else f"{quanta:.1e}"
+        others = (
+            f"{share_text(chance)} of rigs lose the ion, and the others leave {quanta_text(quanta)} quanta"
+        )
+        return others + ("" if median is None else f" (median {quanta_text(median)})")
+    half = "" if median is None else f"under {quanta_text(median)} on half of them, and "
+    most = quanta_text(summary["expected_quanta_90"])
+    return f"{quanta_text(quanta)} quanta on a real rig; {half}under {most} on nine in ten"
 
 
 def time_text(seconds: float) -> str:
@@ -136,13 +137,58 @@ def _motion(summary: Mapping[str, Any]) -> list[str]:
         facts.insert(0, f"the trap turns by {round(math.degrees(summary['angle']), 2) + 0.0:g}°")
     lines, ends = ["; ".join(facts)], [summary.get(f"{end}_positions_um", []) for end in ("start", "end")]
     for number, (start, end) in enumerate(zip(*ends, strict=True), 1):
-        if len(ends[0]) > 1 or math.dist(start, end) > 0.1:
-            lines.append(f"ion {number} goes from {_point(start)} to {_point(end)} µm")
+        if len(ends[0]) <= _IONS_SHOWN and (len(ends[0]) > 1 or math.dist(start, end) > 0.1):
+            lines.append(f"ion {number} goes from {point_text(start)} to {point_text(end)} µm")
     if summary.get("ion_order") == [2, 1]:
         lines.append("the two ions change places")
+    elif (order := summary.get("ion_order")) and order != sorted(order):
+        lines.append(f"the ions end in the order {', '.join(map(str, order))}")
     if field := summary.get("splitting_field"):
-        lines.append(f"an axial stray field of {float(f'{field:.2g}'):g} V/m leaves both ions in one well")
+        lines.append(f"an axial stray field of {float(f'{field:.2g}'):g} V/m leaves an ion in the wrong well")
+    if window := summary.get("quiet_field_window"):
+        low, high = (float(f"{edge:.2g}") for edge in window)
+        lines.append(
+            f"it gains under {QUIET_QUANTA:g} quantum more for axial fields from {low:g} to {high:g} V/m"
+        )
     return lines
+
+
+def _wells(summary: Mapping[str, Any]) -> list[str]:
+    """One well that stays at its null is described by its modes."""
+    wells = [well for well in (summary.get("wells") or {}).get("end", ()) if well["depth_mev"] is not None]
+    lines = list(
+        map(
+            well_line,
+            sorted(wells, key=lambda well: well["depth_mev"])[:_WELLS_SHOWN]
+            if len(wells) > _WELLS_SHOWN
+            else wells,
+        )
+    )
+    return lines + [f"and {len(wells) - _WELLS_SHOWN} deeper ones, which summary.json lists"] * (
+        len(wells) > _WELLS_SHOWN
+    )
+
+
+def _search(summary: Mapping[str, Any]) -> list[str]:
+    """What each stage gained, for the attempt that was kept of each move that was reshaped."""
+    kept = {attempt["step"]: attempt for attempt in summary.get("attempts", ()) if attempt["kept"]}
+    lines = []
+    for step, attempt in kept.items():
+        facts = []
+        if (detuning := (attempt.get("choices") or {}).get("detuning", 1)) != 1:
+            facts.append(
+                f"the axial frequency is {detuning:g} times as high on the way, where that is quieter"
+            )
+        if search := attempt.get("search"):
+            before, after = search["quanta_before"], search["quanta_after"]
+            if before is None:
+                facts.append("too large to reshape, so the smooth start stands")
+            elif after < before:
+                facts.append(f"reshaping took {quanta_text(before)} quanta to {quanta_text(after)}")
+            else:
+                facts.append(f"reshaping gained nothing on {quanta_text(before)} quanta")
+        lines += [f"step {step}: " * (len(summary["steps"]) > 1) + "; ".join(facts)] * bool(facts)
+    return lines[:_STEPS_SHOWN]
 
 
 def _softest(summary: Mapping[str, Any]) -> str:
@@ -150,9 +196,7 @@ def _softest(summary: Mapping[str, Any]) -> str:
     return f"; softest at {softest / 1e3:.0f} kHz" if softest else ""
 
 
-def _point(micrometres: list[float]) -> str:
-    return f"({', '.join(f'{own:z.2f}' for own in micrometres)})"
-
-
 def _kilohertz(frequencies: list[float]) -> str:
+    if len(frequencies) > 2 * _MODES_SHOWN:
+        return f"{len(frequencies)} from {min(frequencies) / 1e3:.1f} to {max(frequencies) / 1e3:.1f} kHz"
     return ", ".join(f"{frequency / 1e3:.1f}" for frequency in frequencies) + " kHz"

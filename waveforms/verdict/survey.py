@@ -11,7 +11,7 @@ import numpy as np
 from waveforms.design import RepulsiveSegment
 from waveforms.model.path import paths
 from waveforms.model.scoring import Transfer
-from waveforms.synthesis.repulsion import joined, played_repulsion
+from waveforms.synthesis.planning.repulsion import joined, played_repulsion
 
 # In s. Between such steps the secular curvature is looked at only where it is low.
 _GLANCE = 20e-9
@@ -34,14 +34,21 @@ def survey(transfers: Sequence[Transfer]) -> Survey:
     excursion, softest, start, repulsive = 0.0, math.inf, 0.0, []
     for transfer in transfers:
         motion, target, model = transfer.motion, transfer.target, transfer.motion.model
-        stride = min(model.substeps, max(round(_GLANCE / model.step), 1))
+        stride = min(
+            model.substeps,
+            max(round(max(_GLANCE, min(line.filter.lag for line in model.rig.lines) / 10) / model.step), 1),
+        )
         for whole in paths(motion):
             path = whole.at(slice(-whole.steps[0] % stride if len(whole.steps) > stride else 0, None, stride))
             lowest = np.linalg.eigvalsh(path.curvature)[:, 0].min()
-            if lowest < 0.1 * motion.first.frequencies.min() ** 2:
+            if lowest < (0.1 if target.travel is None else 0.01) * motion.first.frequencies.min() ** 2:
                 repulsive += played_repulsion(whole, start)
             if target.travel is None or model.calibration.potentials is None:
-                distances = np.linalg.norm(path.positions - target.start.nulls[0], axis=-1)
+                distances = np.linalg.norm(
+                    path.positions
+                    - (target.start.wells[0].null if target.travel is None else model.calibration.origin),
+                    axis=-1,
+                )
             else:
                 distances = path.off_null(target.travel)
             excursion, softest = max(excursion, distances.max()), min(softest, lowest)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from waveforms.experiment import Experiment
 from waveforms.model.budget import Budget
 from waveforms.model.ensemble import LOST
-from waveforms.model.forecast import Forecast
 
 AIM = 0.01
 """The quanta that the advice aims for."""
@@ -32,7 +31,7 @@ CAUSES = {
     "floor": "quanta that no kick removes",
 }
 # About the best that a careful lab reaches, and how.
-_WITHIN_REACH = {
+WITHIN_REACH = {
     "gain": (1e-4, "Measure the lines' gains to {}"),
     "cutoff": (3e-3, "Measure the filters' responses to {}"),
     "offset": (1e-4, "Measure the lines' offsets to {}"),
@@ -45,7 +44,7 @@ _WITHIN_REACH = {
     "noise": (3e-9, "Bring the voltage noise down to {}"),
     "nonlinearity": (0.2, "Use DACs that are linear to {}"),
 }
-_OTHERWISE = {
+OTHERWISE = {
     "heating": (
         "Shorten the waveform or raise the frequencies, since the trap heats the ion for as long as it lasts."
     ),
@@ -62,51 +61,16 @@ _UNITS = {
     "noise": (1e9, "nV/√Hz"),
     "nonlinearity": (1, "LSB"),
 }
-_SHOT_BY_SHOT = {"noise", "heating", "jitter"}
+SHOT_BY_SHOT = {"noise", "heating", "jitter"}
 
 
-def remedies(experiment: Experiment, forecast: Forecast) -> list[str]:
-    """For the causes that keep the forecast above the aim: only what a lab can really do."""
-    aim = min(AIM, experiment.expected_limit or AIM)
-    if forecast.quanta <= aim and not forecast.loss_chance:
-        return []
-    share = min(
-        _even_share(list(forecast.causes.values()), aim), max(forecast.causes.values(), default=0) / 2
-    )
-    excessive = {kind: quanta for kind, quanta in forecast.causes.items() if quanta > share}
-    sentences, steady = [], False
-    for kind, quanta in excessive.items():
-        now, (best, sentence) = (
-            getattr(experiment.tolerances, kind, 0.0),
-            _WITHIN_REACH.get(kind, (math.inf, "")),
-        )
-        needed = now * math.sqrt(share / quanta)
-        if quanta >= LOST / 2 and kind != "cubic":
-            sentences.append(
-                f"An error of {tolerance_text(kind, now)} in {CAUSES[kind]} loses the ion. "
-                "Know it better, or use a stiffer trap."
-            )
-        elif needed >= best:
-            sentences.append(
-                f"{sentence.format(tolerance_text(kind, needed))} (now {tolerance_text(kind, now)})."
-            )
-        elif kind in _OTHERWISE:
-            sentences.append(_OTHERWISE[kind])
-        steady |= kind not in _SHOT_BY_SHOT and quanta < LOST / 2
-    if steady or not sentences:
-        robust = (
-            "Give `robust` more `extra_time`."
-            if experiment.extra_time is not None
-            else "Ask for `robust: {extra_time: 3 us}`."
-        )
-        first = sum(quanta >= LOST / 2 for quanta in excessive.values())
-        sentences[first:first] = [robust, "Tune the waveform from measured quanta, with `trapwave tune`."]
-    return sentences
+def aim_of(experiment: Experiment) -> float:
+    return min(AIM, experiment.expected_limit or AIM)
 
 
 def needed_tolerances(budget: Budget) -> list[float]:
     """For each entry, the tolerance at which it keeps to an even share of `AIM`."""
-    share = _even_share([own.quanta for own in budget.contributions], AIM)
+    share = even_share([entry.quanta for entry in budget.contributions], AIM)
     return [
         own.size * math.sqrt(share / own.quanta if own.quanta > share else 1) for own in budget.contributions
     ]
@@ -118,11 +82,18 @@ def tolerance_text(kind: str, size: float) -> str:
     return f"{float(f'{size * scale:.2g}'):g} {unit}"
 
 
+def quanta_text(quanta: float) -> str:
+    """To two digits."""
+    if quanta >= LOST / 2:
+        return "ion lost"
+    return f"{float(f'{quanta:.2g}'):g}" if 1e-3 <= quanta < 1e3 else f"{quanta:.1e}"
+
+
 def share_text(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _even_share(quanta: Sequence[float], left: float) -> float:
+def even_share(quanta: Sequence[float], left: float) -> float:
     """The cap on each entry that brings their sum down to what is `left`, sparing the small ones."""
     for count, own in zip(range(len(quanta), 0, -1), sorted(quanta), strict=True):
         if own * count > left:

@@ -10,7 +10,7 @@ from waveforms.model.budget import added_errors
 from waveforms.model.deviations import stated_deviations
 from waveforms.model.ensemble import Ensemble
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.protocol import plan_parts
+from waveforms.synthesis.planning.protocol import plan_parts
 
 TOLERANCES = {"offset": "1 mV", "delay": "1 ns", "rf_amplitude": "0.1 %", "field": "0.1 %"}
 

@@ -18,7 +18,7 @@ from waveforms.model.motion import Motion
 from waveforms.model.scoring import Transfer
 from waveforms.model.sensitivity import sample_jacobian
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.protocol import plan_parts
+from waveforms.synthesis.planning.protocol import plan_parts
 
 UNREFINED = {
     "refine": False,
@@ -117,8 +117,8 @@ def test_a_far_swing_scores_as_published_and_is_never_built_again(published):
 
 
 def test_two_ions_have_the_published_modes_and_places(published):
-    """The quanta of so wide a swing in an anharmonic well vary by some percent with when one looks."""
     _, expected, found = published("two-ions")
     assert found["ion_order"] == [1, 2]
-    for figure in ("displacement_quanta", "squeezing_quanta"):
-        assert found[figure] == approx(expected[figure], rel=0.05)
+    assert found["displacement_quanta"] == approx(expected["displacement_quanta"], rel=0.02)
+    # In so wide a swing, both solvers' squeezing varies by 2% with the moment of stopping.
+    assert found["squeezing_quanta"] == approx(expected["squeezing_quanta"], rel=0.04)

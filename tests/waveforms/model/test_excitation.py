@@ -11,9 +11,9 @@ from hardware.filters import Filter
 from hardware.rig import Channel, Instrument, Line, Rig
 from waveforms.model.dynamics import Dynamics
 from waveforms.model.excitation import excitation
+from waveforms.model.layout import Layout, Well
 from waveforms.model.motion import Motion
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import WantedTrap
 
 ION = Ion("40Ca+", 40 * atomic_mass, e)
 PERIOD = 20e-9
@@ -46,7 +46,7 @@ def step_to(levels, count=60):
 
 
 def motion_of(model, samples):
-    trap = WantedTrap((OMEGA, 2 * np.pi * 9e6), plane=(2, 0))
+    trap = Layout((Well((OMEGA, 2 * np.pi * 9e6), plane=(2, 0)),))
     return Motion(Dynamics(model, np.zeros(1)), samples, (trap, trap))
 
 

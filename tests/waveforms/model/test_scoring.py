@@ -9,16 +9,16 @@ import waveforms
 from benchmarks.reference import reference_score
 from benchmarks.rigs import butterworth, paired_rig, quadratic_ring, rc, rig, rotation
 from calibrations import RfDrive
+from waveforms.model.layout import Layout, Well
 from waveforms.model.scoring import Transfer
 from waveforms.model.sensitivity import sample_jacobian
 from waveforms.model.target import Promise, Target
 from waveforms.model.trap_model import TrapModel
-from waveforms.model.wanted import WantedTrap
 
 FIGURES = ("swap_error", "squeezing_quanta", "displacement_quanta")
-START = WantedTrap((2 * np.pi * 0.3e6, 2 * np.pi * 1.5e6))
-TURN = Target(START, replace(START, angle=np.pi / 2), Promise.unchanged(3))
-STILL = replace(TURN, end=START)
+START = Well((2 * np.pi * 0.3e6, 2 * np.pi * 1.5e6))
+TURN = Target(Layout((START,)), Layout((replace(START, angle=np.pi / 2),)), Promise.unchanged(3))
+STILL = replace(TURN, end=TURN.start)
 UNREFINED = {"refine": False, "error_limit": 1e12, "repulsive": "allow"}
 
 

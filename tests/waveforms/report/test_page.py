@@ -12,7 +12,7 @@ from waveforms.report.captions import ALT_TEXTS
 from waveforms.report.colours import GREEN
 from waveforms.report.markup import text, verdict
 from waveforms.report.page import write_report
-from waveforms.verdict.summary_text import quanta_text
+from waveforms.verdict.tolerance_advice import quanta_text
 
 STORED = Path(__file__).parents[1] / "files" / "stored" / "format-1" / "program.npz"
 
@@ -71,7 +71,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(built, page_of):
 
 @pytest.mark.parametrize(
     ("case", "plots"),
-    [("repulsive", 4), ("unreachable", 2), ("limit", 4), ("unstable", 4), ("coarse", 4), ("slow", 7)],
+    [("repulsive", 4), ("unreachable", 2), ("limit", 4), ("unstable", 4), ("coarse", 4), ("slow", 6)],
 )
 def test_a_refusal_is_explained_first(built, page_of, case, plots):
     record = built(case)
@@ -176,6 +176,7 @@ def test_the_forecast_and_its_causes_lead(built, page_of):
 @pytest.mark.parametrize(
     ("case", "plots", "panes"),
     [
+        ("plain", ["eigenvalues", "ellipse"], 2),
         ("robust", ["eigenvalues", "ellipse"], 2),
         ("swap", ["modes", "positions", "ellipse", "eigenvalues"], 2),
         ("separation", ["modes", "positions"], 2),
@@ -187,7 +188,7 @@ def test_each_kind_of_move_gets_the_plots_that_suit_it(built, page_of, case, plo
     page = page_of(built(case))
     assert [name for name in page.plots if name in ("modes", "positions", "ellipse", "eigenvalues")] == plots
     assert len(page.named("svg")) == panes
-    assert ("Dashed: the design" in page.text) == (case in ("swap", "mixed"))
+    assert ("Dashed: the design" in page.text) == (case == "plain")
     numbers = [value for tag, attrs in page.tags if tag != "img" for value in attrs.values() if value]
     assert not [value for value in numbers if "nan" in value or "inf" in value]
 

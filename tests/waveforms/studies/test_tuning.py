@@ -51,7 +51,14 @@ def test_twelve_readings_tune_the_ring_with_errors_beyond_those_stated():
 @pytest.mark.parametrize(
     "experiment",
     [
-        on_chip(transport(100, 1.4, "3 us"), ions=1, pairs=5, rate="10 MS/s", tolerances=RING_ERRORS),
+        on_chip(
+            transport(200, 1.4, "1.6 us"),
+            ions=1,
+            pairs=5,
+            rate="10 MS/s",
+            tolerances=RING_ERRORS,
+            max_settling="0.8 us",
+        ),
         on_ring(rig=paired_rig([rc(500)]), tolerances=RING_ERRORS),
     ],
     ids=["transport", "shared channels"],

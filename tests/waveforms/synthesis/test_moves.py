@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import waveforms
+from benchmarks.everyday import median_quanta
 from benchmarks.moves import confirm, followed
 from benchmarks.reference import PHASES
 from benchmarks.rigs import rc
@@ -69,7 +70,8 @@ def test_half_a_turn_swaps_two_ions(ions):
     assert_confirmed(program)
     assert program.summary["ion_order"] == [2, 1]
     assert np.degrees(program.summary["angle"]) == approx(180, abs=0.1)
-    assert program.summary["warnings"] == []
+    warnings = program.summary["warnings"]
+    assert ["plays once" in warning for warning in warnings] == [True] * (len(set(ions)) - 1)
 
 
 def test_nearly_degenerate_modes_are_warned_of():
@@ -112,10 +114,11 @@ def test_the_fastest_transport_is_quick_and_still_right():
     assert followed(program, PHASES[:1], 1e-7, 1e-6).gained_quanta < 1e-4
 
 
-def test_a_robust_transport_has_a_far_better_forecast():
+def test_a_fast_transport_is_quiet_by_default_and_robust_only_grants_time():
     plain = built(CARRY, ions=1, tolerances=RING_ERRORS)
     robust = plain.rebuild(robust={"extra_time": "2 us"})
-    assert robust.summary["expected_quanta"] < plain.summary["expected_quanta"] / 10
+    for program in (plain, robust):
+        assert median_quanta(program, program.volts, 5) < 0.01
     assert len(robust.volts) / robust.rig.sample_rate <= 5e-6
     assert_confirmed(robust)
 

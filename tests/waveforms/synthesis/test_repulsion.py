@@ -52,9 +52,10 @@ def test_a_dip_between_two_samples_is_found_at_the_electrodes():
     volts = np.tile(program.volts[0], (20, 1))
     ion, trap, tau = program.experiment.ion, program.experiment.calibration, 1 / (2 * np.pi * 5e6)
     needed = UNIT**2 / (ion.charge_to_mass * 0.1 * -trap.curvature[8, 0, 0])
-    volts[10, 4] += 1.05 * needed / (1 - np.exp(-20e-9 / tau))
+    volts[10, 4] += 1.5 * needed / (1 - np.exp(-20e-9 / tau))
     (segment,) = waveforms.check(experiment, volts)["repulsive_segments"]
     assert segment["time"] == pytest.approx(220e-9, abs=1e-11)
-    assert segment["depth"] == pytest.approx(-0.05 * UNIT**2, rel=0.1)
-    assert segment["end"] - 220e-9 == pytest.approx(tau * np.log(1 - segment["depth"] / UNIT**2), rel=0.1)
-    assert 218e-9 < segment["start"] < 220e-9
+    assert segment["depth"] == pytest.approx(-0.5 * UNIT**2, rel=0.03)
+    assert segment["end"] - 220e-9 == pytest.approx(tau * np.log(1.5), rel=0.03)
+    reached = -tau * np.log(1 - (1 - np.exp(-20e-9 / tau)) / 1.5)
+    assert segment["start"] - 200e-9 == pytest.approx(reached, rel=0.03)

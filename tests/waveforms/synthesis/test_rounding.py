@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hardware import Levels
-from waveforms.synthesis.least_change import LeastChange
 from waveforms.synthesis.limits import Limits
-from waveforms.synthesis.rounding import DacLevels, cancel_rounding, error_feedback, shaped_codes
+from waveforms.synthesis.optimising.least_change import LeastChange
+from waveforms.synthesis.rounding.codes import DacLevels, cancel_rounding
+from waveforms.synthesis.rounding.shaping import Shaper
 
 SEEDS = st.integers(0, 10_000)
 WIDE = Limits(np.full(2, -32767.0), np.full(2, 32767.0), np.full(2, np.inf))
@@ -20,12 +21,25 @@ def wandering(seed, count=300):
     return exact
 
 
-def test_shaping_takes_the_rounding_noise_away_from_the_modes():
+def effects_on(turns, count):
+    """Of two channels on modes that turn so many radians a sample. The second is the weaker."""
+    waves = np.exp(1j * np.outer(np.arange(1, count - 1), turns))[:, None] * np.array([[1], [0.03]])
+    return np.ascontiguousarray(waves).view(float)
+
+
+def test_shaping_takes_the_rounding_noise_away_from_a_mode_whose_frequency_is_a_little_off():
     exact, turn = wandering(0, 4000), 0.2
-    shaped = shaped_codes(exact, WIDE, error_feedback(np.array([turn]), 5.0, 1.0))
+    shaped = Shaper(effects_on([turn], 4000), turn).codes(exact, WIDE)
     near = np.exp(1j * np.outer(turn + np.linspace(-0.01, 0.01, 21), np.arange(4000)))
-    assert np.linalg.norm(near @ (shaped - exact)) < 0.1 * np.linalg.norm(near @ (np.rint(exact) - exact))
-    assert np.abs(shaped - exact).max() < 5
+    plain, left = (np.linalg.norm(near @ (codes - exact) @ [1, 0.03]) for codes in (np.rint(exact), shaped))
+    assert left < 0.1 * plain
+    assert np.abs(shaped - exact)[:, 0].max() < 5
+
+
+def test_shaping_cancels_a_displacement_that_the_samples_leave():
+    exact, effects, left = wandering(1), effects_on([0.2, 0.5], 300), np.array([3.0, -2.0, 1.0, 4.0])
+    shaped = Shaper(effects, 0.2).codes(exact, WIDE, left)
+    assert np.abs(left + np.tensordot((shaped - exact)[1:-1], effects)).max() < 0.1
 
 
 @given(SEEDS)
@@ -35,7 +49,7 @@ def test_pressing_and_shaping_stay_inside_any_limits(seed):
         np.minimum(exact[0], exact[-1]) - 2, np.maximum(exact[0], exact[-1]) + 2, np.array([1.0, 2.0])
     )
     pressed = limits.narrowed(np.full(2, 1e-3)).pressed(exact)
-    codes = shaped_codes(pressed, limits, error_feedback(np.array([0.1, 0.3]), 5.0, 1.0))
+    codes = Shaper(effects_on([0.1, 0.3], 300), 0.1).codes(pressed, limits)
     assert limits.holds(pressed)
     assert limits.holds(codes)
     assert np.array_equal(codes[[0, -1]], exact[[0, -1]])

@@ -3,7 +3,8 @@ import pytest
 import waveforms
 from benchmarks.rigs import QUARTER_TURN
 from waveforms.model.ensemble import LOST
-from waveforms.verdict.summary_text import quanta_text, summary_rows, time_text
+from waveforms.verdict.summary_text import summary_rows, time_text
+from waveforms.verdict.tolerance_advice import quanta_text
 
 
 @pytest.fixture(scope="module")

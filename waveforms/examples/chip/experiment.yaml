@@ -13,5 +13,5 @@ protocol:
 # A separation needs the lines well known and the axial field well compensated.
 tolerances: {gain: 0.02 %, cutoff: 0.5 %, stray_field: 1 V/m, heating: 100 /s}
 
-# On a real rig, switch this on and then tune. It takes longer to compute.
+# More time for each move leaves fewer quanta. It takes longer to compute.
 # robust: {extra_time: 3 us}

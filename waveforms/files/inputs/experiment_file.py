@@ -18,8 +18,18 @@ from waveforms.files.inputs.calibration_file import calibration_source
 from waveforms.files.inputs.calibration_schema import CalibrationFile
 from waveforms.files.inputs.experiment_schema import ExperimentFile
 from waveforms.files.inputs.feasibility import check_feasible
+from waveforms.files.inputs.layout_entries import stated_wells
+from waveforms.files.inputs.rf_feasibility import check_rf
 from waveforms.files.inputs.rig_file import read_rig, rig_source
-from waveforms.files.inputs.step_entries import AXES, ExchangeEntry, RotationEntry, TableEntry, TransportEntry
+from waveforms.files.inputs.step_entries import (
+    AXES,
+    ExchangeEntry,
+    HoldEntry,
+    MoveEntry,
+    RotationEntry,
+    TableEntry,
+    TransportEntry,
+)
 from waveforms.files.inputs.wiring import join
 from waveforms.files.text.changes import changed
 from waveforms.files.text.documents import FORMAT, Document, Source, plain_data, read_document
@@ -28,20 +38,25 @@ from waveforms.files.text.wording import quoted
 _PARTS: dict[str, Callable[[Any], Document]] = {"calibration": calibration_source, "rig": rig_source}
 _STEP_KEYS = {
     field.alias or name
-    for entry in (RotationEntry, TableEntry, TransportEntry, ExchangeEntry)
+    for entry in (RotationEntry, TableEntry, TransportEntry, ExchangeEntry, MoveEntry, HoldEntry)
     for name, field in entry.model_fields.items()
 }
 
 
 def load_experiment(
-    source: Source | Experiment, changes: Mapping[str, Any] | None = None, *, to_build: bool = True
+    source: Source | Experiment,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    to_build: bool = True,
+    to_hold: bool = False,
 ) -> Experiment:
     """Read an experiment from a YAML file, or from a mapping with the same content.
 
     `changes` gives new values by dotted key, such as `protocol.0.duration` or `rig.lines.e1.gain`, and None
     removes an entry. A step's key alone, such as `duration`, is that of the first step. An experiment that is
-    loaded already keeps its name, and no file is read again. Unless it is read `to_build`, it need not be
-    feasible on this machine.
+    loaded already keeps its name, and no file is read again. Unless it is read `to_build`, it needs no
+    protocol, and need not be feasible on this machine. If it is read `to_hold` its layouts, its RF must suit
+    them.
     """
     if isinstance(source, Experiment) and changes is None:
         return source
@@ -62,7 +77,7 @@ def load_experiment(
 
     content: dict[str, Any] = {"format": FORMAT}
     content |= given.model_dump(exclude_none=True, exclude={"format", "protocol", *_PARTS})
-    content["protocol"] = steps
+    content |= {"protocol": steps} if steps else {}
     content["calibration"] = trap.model_dump(exclude_none=True) | {"format": trap.oldest_format}
     content["rig"] = reading.content
     hashes = {"experiment": document.digest or _digest(content)}
@@ -80,6 +95,7 @@ def load_experiment(
         calibration=calibration,
         rig=rig,
         protocol=protocol,
+        layouts={name: stated_wells(wells, {}) for name, wells in (given.layouts or {}).items()},
         plane=given.plane,
         axis=AXES.index(given.axis),
         repulsive=given.repulsive,
@@ -97,8 +113,14 @@ def load_experiment(
         origin=document.origin,
         files=tuple(dict.fromkeys(files)),
     )
+    if to_build and not protocol:
+        raise document.error(
+            ("protocol",), "this is missing. Add it, or use `trapwave wells` for the layouts alone."
+        )
     if to_build:
         check_feasible(experiment, document, parts)
+    elif to_hold:
+        check_rf(experiment, document, parts["calibration"])
     return experiment
 
 
@@ -159,7 +181,8 @@ def _read_protocol(
     content, hashes = [], {}
     for index, entry in enumerate(given.protocol):
         if not isinstance(entry, TableEntry):
-            steps.append(entry.step())
+            among = isinstance(entry, MoveEntry | HoldEntry)
+            steps.append(entry.step_among(given.layouts or {}) if among else entry.step())  # type: ignore[union-attr]
             content.append(entry.model_dump(exclude_none=True, by_alias=True))
             continue
         from waveforms.files.inputs.curvature_tables import read_table_step, table_document

@@ -13,9 +13,12 @@ from pydantic import Field, model_validator
 from calibrations.calibration import Ion
 from waveforms.errors import InputError
 from waveforms.experiment import Experiment, Tolerances
+from waveforms.files.inputs.layout_entries import MOST_IONS, Wells, check_layout
 from waveforms.files.inputs.step_entries import (
     AXES,
     DesignedEntry,
+    HoldEntry,
+    MoveEntry,
     PlanarEntry,
     ReturnEntry,
     ShuttleEntry,
@@ -29,8 +32,6 @@ from waveforms.files.text.numbers import parse_number
 from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.units import unit_scale
 from waveforms.files.text.wording import quoted
-
-_MOST_IONS = 4
 
 
 def _fraction(*, positive: bool) -> fields.Reader:
@@ -115,7 +116,7 @@ class RobustEntry(Schema):
 class DisplacementEntry(Schema):
     """The displacement that was measured in one mode."""
 
-    mode: Annotated[int, fields.integer(1, 3 * _MOST_IONS)]
+    mode: Annotated[int, fields.integer(1, 3 * MOST_IONS)]
     amplitude: Annotated[float, fields.number(signed=False)] = Field(
         description="The square root of the quanta."
     )
@@ -128,14 +129,19 @@ class ExperimentFile(FileSchema):
 
     ion: fields.Species | None = None
     ions: (
-        Annotated[list[fields.Species], Field(min_length=1, max_length=_MOST_IONS), fields.OneOrMany()] | None
-    ) = Field(None, description="In place of `ion`, in the order of rising position.")
+        Annotated[list[fields.Species], Field(min_length=1, max_length=MOST_IONS), fields.OneOrMany()] | None
+    ) = Field(None, description="In place of `ion`; by rising position, unless a layout says otherwise.")
     axis: Annotated[Literal["x", "y", "z"], fields.choice(*AXES)] = Field(
         "x", description="The axis of a linear trap, along which positions are given."
     )
     calibration: PathOrContent = Field(description="The path of a calibration file, or its content.")
     rig: PathOrContent = Field(description="The path of a rig file, or its content.")
-    protocol: Annotated[list[StepEntry], Field(min_length=1, max_length=MAX_STEPS), fields.OneOrMany()]
+    layouts: Annotated[dict[fields.Name, Wells], Field(min_length=1, max_length=MAX_STEPS)] | None = Field(
+        None, description="Which ions sit in which wells, by a name of your choice."
+    )
+    protocol: Annotated[list[StepEntry], Field(min_length=1, max_length=MAX_STEPS), fields.OneOrMany()] = (
+        Field([], description="The steps. `trapwave wells` needs none.")
+    )
     repulsive: Annotated[Literal["refuse", "warn", "allow"], fields.choice("refuse", "warn", "allow")] = (
         Experiment.repulsive
     )
@@ -167,8 +173,31 @@ class ExperimentFile(FileSchema):
         return self
 
     @model_validator(mode="after")
-    def _starts_somewhere(self) -> Self:
+    def _has_whole_layouts(self) -> Self:
+        named, ions = self.layouts or {}, len(self.species)
+        for name, wells in named.items():
+            check_layout(wells, named, ions, "layouts", name)
         for index, step in enumerate(self.protocol):
+            given = {"from": step.start, "to": step.to} if isinstance(step, MoveEntry) else {}
+            for key, layout in (given | {"at": getattr(step, "at", None)}).items():
+                if layout is not None:
+                    check_layout(layout, named, ions, "protocol", index, key)
+        if named and AXES.index(self.axis) not in self.plane:
+            raise EntryError(
+                f"the steps' `plane` must hold the trap's `axis`, {self.axis}. Change one of them.", "layouts"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _starts_somewhere(self) -> Self:
+        if not self.protocol:
+            if self.layouts:
+                return self
+            raise EntryError("this is missing. Add it.", "protocol")
+        for index, step in enumerate(self.protocol):
+            if isinstance(step, MoveEntry) and step.start is None:
+                message = "this is missing. The first move states the layout that it starts in."
+                raise EntryError(message, "protocol", index, "from")
             if isinstance(step, ReturnEntry):
                 raise EntryError("there is nothing to return from. Put a move before it.", "protocol", index)
             if isinstance(step, DesignedEntry) and step.frequencies is None:
@@ -176,9 +205,13 @@ class ExperimentFile(FileSchema):
                     "this is missing. The first move states the two frequencies that the trap starts with."
                 )
                 raise EntryError(message, "protocol", index, "frequencies")
-            if isinstance(step, PlanarEntry | ShuttleEntry):
+            if isinstance(step, PlanarEntry | ShuttleEntry) or (isinstance(step, HoldEntry) and step.at):
                 return self
-        raise EntryError("nothing moves. Add a move, such as a rotation or a transport.", "protocol")
+        raise EntryError(
+            "nothing moves. Add a move, such as a rotation or a transport, or say with `at` which "
+            "layout to hold.",
+            "protocol",
+        )
 
     @model_validator(mode="after")
     def _has_one_plane(self) -> Self:
@@ -187,7 +220,8 @@ class ExperimentFile(FileSchema):
                 first = ", ".join(AXES[k] for k in self.plane)
                 message = f"an earlier step has [{first}], and a protocol keeps to one plane."
                 raise EntryError(message, "protocol", index, "plane")
-            if isinstance(step, ShuttleEntry) and AXES.index(self.axis) not in self.plane:
+            along_axis = isinstance(step, ShuttleEntry) or (isinstance(step, HoldEntry) and step.at)
+            if along_axis and AXES.index(self.axis) not in self.plane:
                 message = (
                     f"the other steps' `plane` must hold the trap's `axis`, {self.axis}. Change one of them."
                 )

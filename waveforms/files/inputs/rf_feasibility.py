@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from calibrations.calibration import Calibration, RfDrive
 from calibrations.diagnostics import EDGE_OF_STABILITY
-from waveforms.experiment import Experiment
+from waveforms.experiment import Experiment, Move, StatedWell
 from waveforms.files.text.documents import Document, Key
 from waveforms.files.text.wording import with_prefix
 
@@ -73,13 +73,28 @@ def check_rf(experiment: Experiment, document: Document, calibration: Document) 
 
 
 def wanted_frequencies(experiment: Experiment) -> Mapping[Key, tuple[float, ...]]:
-    """The secular frequencies (Hz) that the steps state, by their key, in the order of time."""
-    return {
-        ("protocol", index, name): tuple(pair)
-        for index, step in enumerate(experiment.protocol)
-        for name in ("frequencies", "final_frequencies")
-        if (pair := getattr(step, name, None))
+    """The secular frequencies (Hz) that the steps and the layouts state, by key, in the order of time."""
+    wanted: dict[Key, tuple[float, ...]] = {}
+    layouts: dict[Key, Sequence[StatedWell]] = {
+        ("layouts", name): wells for name, wells in experiment.layouts.items()
     }
+    for index, step in enumerate(experiment.protocol):
+        for name in ("frequencies", "final_frequencies"):
+            wanted |= {("protocol", index, name): tuple(pair)} if (pair := getattr(step, name, None)) else {}
+        given = (
+            {"from": step.start, "to": step.end}
+            if isinstance(step, Move)
+            else {"at": getattr(step, "at", None)}
+        )
+        layouts |= {
+            ("protocol", index, key): wells
+            for key, wells in given.items()
+            if wells and wells not in layouts.values()
+        }
+    for key, wells in layouts.items():
+        for number, well in enumerate(wells):
+            wanted[*key, number, "frequency"] = tuple(filter(None, (well.frequency, well.radial_frequency)))
+    return wanted
 
 
 def _advice(rf: RfDrive, factor: float, q: float) -> str:

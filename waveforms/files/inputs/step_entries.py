@@ -17,6 +17,7 @@ from waveforms.experiment import (
     Expansion,
     Hold,
     Merge,
+    Move,
     Return,
     Rotation,
     Separation,
@@ -25,6 +26,7 @@ from waveforms.experiment import (
     Transport,
     Wait,
 )
+from waveforms.files.inputs.layout_entries import NamedLayouts, WellsOrName, one_or_two, stated_wells
 from waveforms.files.text import fields
 from waveforms.files.text.documents import Schema
 from waveforms.files.text.wording import suggest
@@ -61,25 +63,19 @@ _DURATION_OR_FASTEST = fields.Reader(
 )
 
 
-def _one_or_two(item: fields.Reader) -> fields.Reader:
-    """For one well or two, as a tuple."""
-    two = fields.several(item, 2)
-    return fields.Reader(
-        lambda value: two.read(value) if fields.is_list(value) else (item.read(value),),
-        {"anyOf": [item.schema, two.schema]},
-        lambda values: two.dump(values) if len(values) > 1 else item.dump(values[0]),
-    )
-
-
 _LENGTH, _FREQUENCY = fields.quantity("length"), fields.quantity("frequency", positive=True)
 
 Position = Annotated[float, _LENGTH]
 TwoPositions = Annotated[Pair, fields.several(_LENGTH, 2)]
-Positions = Annotated[tuple[float, ...], _one_or_two(_LENGTH)]
-WellFrequencies = Annotated[tuple[float, ...], _one_or_two(_FREQUENCY)]
+Positions = Annotated[tuple[float, ...], one_or_two(_LENGTH)]
+WellFrequencies = Annotated[tuple[float, ...], one_or_two(_FREQUENCY)]
 Smoothness = Annotated[int, fields.integer(0, MAX_SMOOTHNESS)]
 Plane = Annotated[tuple[int, int], fields.Reader(_read_plane, _PLANE_SCHEMA, lambda p: [AXES[k] for k in p])]
 Frequencies = Annotated[Pair, fields.several(fields.quantity("frequency", positive=True), 2)]
+Bias = Annotated[
+    Annotated[float, fields.quantity("field")] | None,
+    Field(description="An axial field at the softest point of a split or a merge."),
+]
 Samples = Annotated[Any, fields.Reader(lambda value: value, {"type": "array"})]
 
 
@@ -100,7 +96,7 @@ class DesignedEntry(PlanarEntry):
     )
     smoothness: Smoothness = Field(0, description="How many derivatives of M vanish at the ends.")
     position: Position | None = Field(
-        None, description="Along the trap's axis; the calibration's by default."
+        None, description="Of the well, along the trap's axis; the calibration's by default."
     )
 
 
@@ -182,9 +178,25 @@ class ShuttleEntry(Schema):
 
     def _step(self, kind: type[Shuttle], *values: Any) -> Shuttle:
         """From the start, the end and the frequencies, in the order of `Shuttle`."""
-        by_well: list[Any] = [(own,) if isinstance(own, float) else own for own in values[:3]]
-        duration = None if isinstance(self.duration, str) else self.duration
-        return replace(kind(duration, *by_well, *values[3:]), smoothness=self.smoothness)
+        by_well: list[Any] = [(value,) if isinstance(value, float) else value for value in values[:3]]
+        return replace(kind(self._duration, *by_well, *values[3:]), smoothness=self.smoothness)
+
+    @property
+    def _duration(self) -> float | None:
+        return None if isinstance(self.duration, str) else self.duration
+
+
+class MoveEntry(ShuttleEntry):
+    """Whatever two layouts imply: carrying, changing, splitting, merging or reversing, in each well."""
+
+    kind: Literal["move"]
+    start: WellsOrName | None = Field(None, alias="from", description="A layout's name, or its wells.")
+    to: WellsOrName = Field(description="A layout's name, or its wells.")
+    bias: Bias = None
+
+    def step_among(self, named: NamedLayouts) -> Move:
+        start = None if self.start is None else stated_wells(self.start, named)
+        return Move(self._duration, start, stated_wells(self.to, named), self.smoothness, self.bias or 0.0)
 
 
 class WellEntry(ShuttleEntry):
@@ -221,9 +233,10 @@ class SeparationEntry(WellEntry):
     kind: Literal["separation"]
     start: Position | None = Field(None, alias="from", description="0 by default.")
     to: TwoPositions
+    bias: Bias = None
 
     def step(self) -> Shuttle:
-        return self._step(Separation, self.start, self.to, *self._frequencies)
+        return replace(self._step(Separation, self.start, self.to, *self._frequencies), bias=self.bias or 0.0)
 
 
 class MergeEntry(WellEntry):
@@ -232,9 +245,10 @@ class MergeEntry(WellEntry):
     kind: Literal["merge"]
     start: TwoPositions | None = Field(None, alias="from")
     to: Position | None = Field(None, description="The middle by default.")
+    bias: Bias = None
 
     def step(self) -> Shuttle:
-        return self._step(Merge, self.start, self.to, *self._frequencies)
+        return replace(self._step(Merge, self.start, self.to, *self._frequencies), bias=self.bias or 0.0)
 
 
 class ExchangeEntry(ShuttleEntry):
@@ -253,9 +267,12 @@ class HoldEntry(Schema):
 
     kind: Literal["hold"]
     duration: fields.Duration
+    at: WellsOrName | None = Field(
+        None, description="A layout's name, or its wells. With it, a hold may come first."
+    )
 
-    def step(self) -> Hold:
-        return Hold(self.duration)
+    def step_among(self, named: NamedLayouts) -> Hold:
+        return Hold(self.duration, None if self.at is None else stated_wells(self.at, named))
 
 
 class WaitEntry(Schema):
@@ -286,6 +303,7 @@ StepEntry = Annotated[
     | SeparationEntry
     | MergeEntry
     | ExchangeEntry
+    | MoveEntry
     | HoldEntry
     | WaitEntry
     | ReturnEntry,

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from waveforms.experiment import Experiment, Hold, Return, Table, Wait
+from waveforms.experiment import Experiment, Hold, Move, Return, Shuttle, Table, Wait
 from waveforms.files.text.documents import Key
 
 # One pass over the ions' motion, for each half period of the RF in which the trap moves.
@@ -14,6 +14,10 @@ _PASS_SECONDS = 4e-6
 _LINES_THAT_DOUBLE_A_PASS = 30
 _LONG_MOVE = 1e-3
 _PASSES_WHEN_SHORT, _PASSES_WHEN_LONG = 40, 28
+# A move whose way is free needs fewer passes, after a search that takes about as long for each ion.
+_PASSES_WHEN_SEARCHED, _SEARCH_SECONDS = 20, 1.7
+# An ion's share of a pass grows as this power of the ions in its well.
+_CRYSTAL_POWER = 0.6
 # Bytes for each sample: alone, for each channel, and for each line.
 _MEMORY = (0, 14, 34)
 _DISK = (190, 37, 22)
@@ -79,14 +83,21 @@ def estimate_workload(experiment: Experiment) -> Workload:
     times |= moving | {("rig",): max(moving["rig",], *map(abs, delays))}
 
     rf, ions = experiment.calibration.rf, len(experiment.ions)
-    one_pass = _PASS_SECONDS * (1 + len(rig.lines) / _LINES_THAT_DOUBLE_A_PASS) * ions**2
-    passed = sum(t * (_PASSES_WHEN_SHORT if t < _LONG_MOVE else _PASSES_WHEN_LONG) for t in moving.values())
+    crystals = [len(well.ions) for step in experiment.protocol if isinstance(step, Move) for well in step.end]
+    one_pass = _PASS_SECONDS * (1 + len(rig.lines) / _LINES_THAT_DOUBLE_A_PASS)
+    one_pass *= ions * max(crystals, default=ions) ** _CRYSTAL_POWER
+    searched = moves * (ions > 1 or any(isinstance(step, Shuttle | Move) for step in experiment.protocol))
+    short = _PASSES_WHEN_SEARCHED if searched else _PASSES_WHEN_SHORT
+    passed = sum(t * (short if t < _LONG_MOVE else min(short, _PASSES_WHEN_LONG)) for t in moving.values())
+    computing = one_pass * passed * 2 * (rf.frequency if rf else 0) + searched * _SEARCH_SECONDS * (
+        0.5 + ions
+    )
     samples = sum(times.values()) * rig.sample_rate
     memory, disk = (
         samples * (alone + per_channel * len(rig.channels) + per_line * len(rig.lines))
         for alone, per_channel, per_line in (_MEMORY, _DISK)
     )
-    return Workload(times, moving, samples, one_pass * passed * 2 * (rf.frequency if rf else 0), memory, disk)
+    return Workload(times, moving, samples, computing, memory, disk)
 
 
 def memory_limit() -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,12 @@ def check_destination(experiment: Experiment, folder: PathLike) -> None:
             f"{with_prefix(disk.free, 'B')} are free. Write to another disk (--out), lower `sample_rate`, "
             f"or shorten {'.'.join(map(str, work.longest))} in {experiment.origin}."
         )
-    for path in (Path(folder, name) for name in _REPLACED):
+    require_no_input(experiment, folder, _REPLACED)
+
+
+def require_no_input(experiment: Experiment, folder: PathLike, names: Iterable[str]) -> None:
+    """Raises `InputError` if a file of one of those `names` in `folder` is an input of the experiment."""
+    for path in (Path(folder, name) for name in names):
         if path.is_file() and any(own.is_file() and own.samefile(path) for own in experiment.files):
             raise InputError(
                 f"{path}: this is an input of {experiment.origin}, and the output would replace it. "

@@ -23,7 +23,7 @@ from waveforms.model.sensitivity import sample_jacobian
 from waveforms.model.target import Indices
 from waveforms.synthesis.adjustment import Adjusted, FinishedPart
 from waveforms.synthesis.correction import can_push
-from waveforms.synthesis.refinement import LimitedStep
+from waveforms.synthesis.optimising.refinement import LimitedStep
 
 LEAST_KICK = 0.05
 """A mode that takes no kick of this amplitude counts as one that cannot be pushed."""

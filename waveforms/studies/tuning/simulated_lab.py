@@ -17,10 +17,9 @@ from waveforms.model.deviations import stated_deviations, unknown_deviations
 from waveforms.model.dynamics import RF_PHASES
 from waveforms.model.ensemble import Ensemble, bit_errors, lost_rigs, short_holds
 from waveforms.model.forecast import heating_quanta, noise_quanta
-from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.studies.tuning.tuner import Tuner
-from waveforms.synthesis.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,7 +77,7 @@ class SimulatedLab:
                 raise InputError(f"The simulated lab's `{name}` is {value:g}. Give a number of zero or more.")
         self._experiment = load_experiment(experiment)
         self._seed, self._times, self._share, self._least = seed, times, share, least
-        model, self._random = TrapModel.of(self._experiment), np.random.default_rng(seed)
+        model, self._random = model_of(self._experiment), np.random.default_rng(seed)
         self._model, self._parts = model.coarse, untimed_parts(self._experiment, model)
         stated, unknown = stated_deviations(model, self._experiment.tolerances), unknown_deviations(model)
         self._deviations = (*(own.times(times) for own in stated), *unknown)

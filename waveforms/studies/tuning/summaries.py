@@ -19,7 +19,7 @@ from waveforms.program import Program
 from waveforms.progress import silent
 from waveforms.studies.part_forecasts import PartForecast, fragility, summary_entries
 from waveforms.studies.tuning.belief import Belief
-from waveforms.synthesis.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 from waveforms.verdict.assessment import assess
 from waveforms.verdict.summary import Summary
 
@@ -57,7 +57,7 @@ def described(
             (changes[index].program if index in changes else base).playlist.parts[index]
             for index in range(len(base.parts))
         ]
-        model = TrapModel.of(base.experiment)
+        model = model_of(base.experiment)
         targets = [part.target for part in untimed_parts(base.experiment, model)]
         scores = {index: each.unkicked for index, each in changes.items()}
         program = checked_variant(base, model, replace(base.playlist, parts=tuple(codes)), targets, scores)
@@ -118,6 +118,7 @@ def tuned_forecast(base: PartForecast, belief: Belief, left: Array) -> PartForec
     }
     entries = {
         "expected_quanta": float(totals.mean()),
+        "expected_quanta_median": float(np.median(totals)),
         "expected_quanta_90": float(np.quantile(totals, 0.9)),
         "expected_causes": {
             kind: float(causes[kind])

@@ -16,7 +16,6 @@ from waveforms.errors import InputError, RefusedError
 from waveforms.files.outputs.tuning_state import Effect, KickPlan
 from waveforms.model.scoring import Transfer
 from waveforms.model.target import Target
-from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.studies.part_forecasts import PartForecast
 from waveforms.studies.tuning.allowed_rigs import AllowedRigs
@@ -25,8 +24,8 @@ from waveforms.studies.tuning.kicks import Kicker
 from waveforms.studies.tuning.steering import Inferring, Pushing
 from waveforms.studies.tuning.summaries import Change, checked_variant, tuned_forecast
 from waveforms.synthesis.adjustment import FinishedPart
-from waveforms.synthesis.protocol import untimed_parts
-from waveforms.synthesis.rounding import DacLevels
+from waveforms.synthesis.planning.protocol import model_of, untimed_parts
+from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict import refusals
 
 # A change that fails a check is tried again at these shares of its size.
@@ -160,9 +159,9 @@ def _allowed_rigs(belief: Belief, steering: Pushing) -> AllowedRigs:
 
 def _kicker(base: Program, index: int) -> Kicker:
     experiment = base.experiment
-    model = TrapModel.of(experiment)
+    model = model_of(experiment)
     trajectory = untimed_parts(experiment, model)[index]
-    if all(segment.held for segment in trajectory.segments):
+    if all(segment.held for segment in trajectory.moves):
         raise InputError(
             f"{experiment.origin}: part {index + 1} only holds the trap. Choose a `part` that moves."
         )

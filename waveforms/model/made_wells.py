@@ -1,0 +1,193 @@
+"""The wells that static voltages really make: where they are, their modes, and their depth.
+
+Along the RF null an ion has the energy U(s) = Q ∫ ∇φ · ds − F⊥² / 2k⊥ + its pseudopotential. The second term
+is what it gains by leaving the null under the force F⊥ across it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.constants import elementary_charge
+
+from calibrations.calibration import Ion
+from calibrations.errors import UnstableTrapError
+from calibrations.null import step_to_null
+from calibrations.secular import secular_curvature, secular_modes
+from calibrations.taylor import CURVATURE
+from waveforms.arrays import Array
+from waveforms.caching import cached_with_first
+from waveforms.model.field import Cells
+from waveforms.model.layout import Point
+from waveforms.model.route import FARTHEST, Route
+
+# In heights of the ion: the spacing of a profile, and how far a barrier is looked for.
+_SPACING, _BARRIER_REACH = 1 / 12, 16
+# In eV. A shallower dip is a ripple of the far field, and holds no ion.
+_SHALLOWEST = 1e-4
+_HIGHEST_TILT = math.radians(91)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The energy along the null, at `positions` (n,) in m.
+
+    `potentials` (n, electrodes + 1) are per volt, and last the stray one's. `gradients` (n, rows, 3) end with
+    the RF's. `stiffness` is the RF's secular curvature across the axis, per (charge / mass)².
+    """
+
+    across: list[int]
+    drive: float
+    positions: Array
+    potentials: Array
+    gradients: Array
+    stiffness: float
+
+    @classmethod
+    def about(cls, route: Route, null: Point, reach: float = _BARRIER_REACH) -> Profile:
+        """Within `reach` heights of a point of the null."""
+        return _profile(route.cells, route.axis, null, reach)
+
+    def energy(self, ion: Ion, volts: Array) -> Array:
+        """In eV (n,), at the electrode `volts`."""
+        column = np.append(volts, 1)
+        sideways = ((column @ self.gradients[:, :-1])[:, self.across] ** 2).sum(axis=1)
+        pseudo = ion.charge_to_mass * (self.gradients[:, -1] ** 2).sum(axis=1) / (4 * self.drive**2)
+        relaxed = sideways / (2 * self.stiffness * ion.charge_to_mass)
+        return ion.charge / elementary_charge * (self.potentials @ column + pseudo - relaxed)
+
+    def relaxation_slopes(self, ion: Ion, volts: Array) -> Array:
+        """How what an ion gains by leaving the null changes the `energy`, in eV per volt (n, electrodes)."""
+        sideways = self.gradients[:, :-1, self.across]
+        slopes = sideways[:, :-1] @ (np.append(volts, 1) @ sideways)[..., None]
+        return -ion.mass / elementary_charge / self.stiffness * slopes[..., 0]
+
+    def barriers(self, ion: Ion, volts: Array, position: float) -> list[tuple[Array, Array]]:
+        """On each side of the well at `position`: the places up to its barrier, and the energy gained."""
+        energy = self.energy(ion, volts)
+        middle = int(np.abs(self.positions - position).argmin())
+        near = slice(max(middle - 3, 0), middle + 4)
+        middle = near.start + int(energy[near].argmin())
+        sides = []
+        for side in (slice(middle, None, -1), slice(middle, None)):
+            rise = energy[side] - energy[middle]
+            top = int(np.append(np.diff(rise) < 0, True).argmax())
+            sides.append((self.positions[side][: top + 1], rise[: top + 1]))
+        return sides
+
+
+@cached_with_first
+def _profile(cells: Cells, axis: int, null: Point, reach: float) -> Profile:
+    route = Route(cells, axis)
+    count = round(reach / _SPACING)
+    offsets = np.arange(-count, count + 1) * _SPACING * route.cells.calibration.height
+    points, gradients = route.survey(np.array(null), offsets)
+    # The trapezoidal rule, with its first correction.
+    slopes = gradients[:, :-1]
+    bends = np.pad(np.diff(slopes, 2, axis=0), ((1, 1), (0, 0), (0, 0))) if len(slopes) > 2 else 0
+    means = (slopes - bends / 12)[1:] + (slopes - bends / 12)[:-1]
+    rises = (means @ np.diff(points, axis=0)[..., None])[..., 0] / 2
+    rf = route.cells.at(np.array(null))[-1, CURVATURE]
+    stiffness = float((rf**2).sum() / (4 * route.cells.drive**2))
+    potentials = np.pad(rises.cumsum(axis=0), ((1, 0), (0, 0)))
+    return Profile(route.across, cells.drive, points[:, axis], potentials, gradients, stiffness)
+
+
+@dataclass(frozen=True, eq=False)
+class MadeWell:
+    """One `ion` alone rests at `point` (m), with `frequencies` (rad/s) along `axes` (rows), slowest first.
+
+    `field` (V/m) is the static field on the RF null beside it, `off_null` (m) away.
+    """
+
+    route: Route
+    ion: Ion
+    volts: Array
+    point: Array
+    frequencies: Array
+    axes: Array
+    off_null: float
+    field: Array
+
+    @classmethod
+    def near(cls, route: Route, ion: Ion, volts: Array, point: Array, added: Array | float = 0.0) -> MadeWell:
+        """At the electrode `volts`, with a uniform field `added`. Raises `UnstableTrapError` if none."""
+        cells, column, height = route.cells, np.append(volts, 1), route.cells.calibration.height
+        longest = 0.1 * height if cells.calibration.potentials else math.inf
+        for _ in range(40):
+            terms = ion.charge_to_mass * cells.at(point)
+            static, rf = column @ terms[:-1], terms[-1]
+            curvature = secular_curvature(static[CURVATURE], rf[CURVATURE], cells.drive)
+            # The pseudopotential's force, and what the higher orders in q add to it off the null.
+            pseudo, back = rf[CURVATURE] / (2 * cells.drive**2), step_to_null(rf[:3], rf[CURVATURE])
+            force = static[:3] - ion.charge_to_mass * added + pseudo @ rf[:3]
+            force -= (curvature - static[CURVATURE] - pseudo @ rf[CURVATURE]) @ back
+            step = np.linalg.lstsq(curvature, force)[0]
+            point = point - step / max(1.0, np.linalg.norm(step) / longest)
+            if np.linalg.norm(step) < 1e-7 * height or not cells.covers(point[None])[0]:
+                break
+        modes = secular_modes(static[CURVATURE], rf[CURVATURE], cells.drive)
+        if not np.linalg.norm(step) < 1e-5 * height:
+            raise UnstableTrapError("the voltages hold no ion near the well's place.")
+        field = -(static[:3] + static[CURVATURE] @ back) / ion.charge_to_mass
+        return cls(
+            route, ion, volts, point, modes.frequencies, modes.axes, float(np.linalg.norm(back)), field
+        )
+
+    @property
+    def _axial(self) -> int:
+        return int(np.abs(self.axes[:, self.route.axis]).argmax())
+
+    @property
+    def axial_frequency(self) -> float:
+        return float(self.frequencies[self._axial])
+
+    @property
+    def radial_frequencies(self) -> Array:
+        """The slower and the faster."""
+        return np.delete(self.frequencies, self._axial)
+
+    @property
+    def tilt(self) -> float:
+        """Of the slower radial mode, within a quarter turn. One that is about upright counts as +π/2."""
+        along, up = np.delete(self.axes, self._axial, axis=0)[0, self.route.across]
+        return _HIGHEST_TILT - (_HIGHEST_TILT - math.atan2(up, along)) % math.pi
+
+    @property
+    def axis_angle(self) -> float:
+        """Between the axial mode and the trap's axis."""
+        return math.acos(min(abs(self.axes[self._axial, self.route.axis]), 1.0))
+
+    def depth(self, null: Point) -> float | None:
+        """The lower of its two barriers along the axis, in eV. None if the calibration cannot tell."""
+        if not (self.route.cells.calibration.potentials and self.route.is_line):
+            return None
+        profile = Profile.about(self.route, null)
+        if len(profile.positions) < 3:
+            return None
+        sides = profile.barriers(self.ion, self.volts, self.point[self.route.axis])
+        return float(min(rise[-1] for _, rise in sides))
+
+
+def off_null(route: Route, points: Array) -> Array:
+    """How far (n,) each of the `points` (n, 3) is from the RF null, in m."""
+    rf = route.cells.at(points, slice(-1, None))[:, 0]
+    return np.array([np.linalg.norm(step_to_null(terms[:3], terms[CURVATURE])) for terms in rf])
+
+
+def find_wells(route: Route, ion: Ion, volts: Array) -> list[tuple[MadeWell, float]]:
+    """Each well on the RF null that holds the `ion`, by rising position, with its depth in eV."""
+    profile = Profile.about(route, tuple(route.cells.calibration.origin), FARTHEST)
+    energy, found = profile.energy(ion, volts), []
+    for index in 1 + np.flatnonzero((energy[1:-1] < energy[:-2]) & (energy[1:-1] <= energy[2:])):
+        position = float(profile.positions[index])
+        depth = float(min(rise[-1] for _, rise in profile.barriers(ion, volts, position)))
+        if depth < _SHALLOWEST or np.isnan(point := route.points(position)).any():
+            continue
+        try:
+            found.append((MadeWell.near(route, ion, volts, point), depth))
+        except UnstableTrapError:
+            continue
+    return found

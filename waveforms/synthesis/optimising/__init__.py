@@ -1,0 +1,1 @@
+"""From the voltages of a design to samples that leave the ions quiet behind real lines."""

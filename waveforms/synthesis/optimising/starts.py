@@ -1,0 +1,230 @@
+"""The smooth start of a move whose way is free: the quietest of a few designs, on drawn rigs.
+
+One choice is varied at a time. Each design fills the time that the move is allowed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from calibrations.errors import LimitError, UnreachableError, UnstableTrapError
+from waveforms.errors import RefusedError
+from waveforms.experiment import Tolerances
+from waveforms.model.deviations import searched_deviations
+from waveforms.model.ensemble import Ensemble, is_quick, lost_rigs, normal_draws, pass_work, search_model
+from waveforms.model.trap_model import TrapModel
+from waveforms.synthesis.limits import Limits
+from waveforms.synthesis.optimising.compensation import ARRIVED, Compensated, smoothed
+from waveforms.synthesis.planning.guides import Carry, Guide, Style
+from waveforms.synthesis.planning.pairs import Pair, Split
+from waveforms.synthesis.planning.radials import image_nearness
+from waveforms.synthesis.planning.sampling import SampledMove
+from waveforms.synthesis.planning.turns import TURNING_RATIOS, Reversal, Turn
+
+QUIET = 2e-4
+"""In quanta. A search stops here, where rounding and any lab's heating rule."""
+
+_RIGS, _SEED = 16, 77
+# In heights of the ion. Averaging over a share of a long way would wash out the well, so such a way is
+# smoothed over as much distance as a short one.
+_LONG_WAY, _SHORT_WAY = 16.0, 3.0
+# Above so many quanta, a search may take so many times its work.
+_LOUD, _PERSISTENCE = 0.05, 2.5
+# The quanta that a lost rig counts as. Beside the cube roots of the others, it outweighs any gain.
+_LOSS = 1e6
+# The rig as described is refined afterwards, so only this share of its quanta counts.
+_NOMINAL_SHARE = 0.03
+# In a long move, the voltages that undo squeezing or exchange leave about so many times as many quanta.
+_MIXING_PRICE = 300.0
+_DETUNINGS, _BELOW_RATE = np.linspace(0.7, 1.35, 66), (0.8, 0.5)
+_SPLITTING = Style(smoothness=1, cruise=0.45, caution=1.8)
+# What designing a move costs for each ion, in the units of `pass_work`.
+_PLANNING_WORK = 8e3
+
+
+@dataclass(frozen=True)
+class Choices:
+    """A design of that `style` is averaged over the share `smoothing` of the move's length.
+
+    The filters are undone in the share `sharpness`, and for the rest only made alike.
+    """
+
+    style: Style = field(default_factory=lambda: Style(smoothness=1))
+    smoothing: float = 0.1
+    sharpness: float = 1.0
+
+    def changed(self, name: str, value: Any) -> Choices:
+        """With another value of one choice, which may be the style's."""
+        if hasattr(self.style, name):
+            return replace(self, style=replace(self.style, **{name: value}))
+        return replace(self, **{name: value})
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The `move` as it was designed with the `choices`, and the `compensated` samples that make it arrive."""
+
+    choices: Choices
+    move: SampledMove
+    compensated: Compensated
+
+
+@dataclass(frozen=True, eq=False)
+class StartSearch:
+    """For a `move` that may take `length` samples in all."""
+
+    model: TrapModel
+    move: SampledMove
+    length: int
+    tolerances: Tolerances
+    error_limit: float
+
+    def best(self, work: float, insistent: bool = False) -> tuple[Start, float] | None:
+        """The start, with its typical quanta, within about that much `work`. None if no design fits.
+
+        If it is `insistent`, it goes on for longer while no design is quiet.
+        """
+        model = search_model(self.model, self.length)
+        trials = max(
+            work // (pass_work(model, self.length, False) * _RIGS / 8 + _PLANNING_WORK * len(model.ions)), 4
+        )
+        tried: dict[Choices, tuple[Start | None, float]] = {}
+
+        def quanta(choices: Choices) -> float:
+            least = min((score for _, score in tried.values()), default=math.inf)
+            allowed = trials * (_PERSISTENCE if insistent and least > _LOUD else 1)
+            if choices not in tried and len(tried) < allowed and least > QUIET:
+                start = self.start(choices)
+                tried[choices] = start, math.inf if start is None else self.typical_quanta(start, least)
+            return tried.get(choices, (None, math.inf))[1]
+
+        best = Choices(_SPLITTING) if any(isinstance(guide, Split) for guide in self._guides) else Choices()
+        for _ in range(2):
+            for name, values in self._alternatives():
+                best = min([best, *(best.changed(name, value) for value in values)], key=quanta)
+        start, score = tried[best]
+        return None if start is None or score == math.inf else (start, score)
+
+    def start(self, choices: Choices, biased: bool = False) -> Start | None:
+        """Without any `bias`, unless it is `biased`. None if the rig cannot make it."""
+        model, move = self.model, self.move
+        heights = np.ptp(move.positions, axis=0).max() / model.calibration.height
+        width = round(choices.smoothing * self.length * (_SHORT_WAY / heights if heights > _LONG_WAY else 1))
+        tail = math.ceil((2 * model.lag * (1 - choices.sharpness) + np.ptp(model.delays)) / model.period)
+        if (count := self.length - 2 - width - tail) < max((len(move.wanted) - 2) / 2, 1):
+            return None
+        trajectory = move.trajectory if biased else move.trajectory.unbiased()
+        try:
+            design = SampledMove.of(
+                trajectory.restyled(count * model.period, choices.style),
+                move.part,
+                move.rest_before,
+                move.rest_after,
+            )
+        except (LimitError, UnreachableError, RefusedError):
+            return None
+        limits = Limits.of(model.wiring.tightened(0.01), model.period)
+        compensated = smoothed(model, design, limits, width, tail, choices.sharpness)
+        return Start(choices, design, compensated) if compensated.unsettled.max() < ARRIVED else None
+
+    def typical_quanta(self, start: Start, to_beat: float = math.inf) -> float:
+        """The mean of their cube roots, cubed: between the median and the mean, which a few rigs would rule.
+
+        What it will cost to meet the error limit is added, if they are below `to_beat`.
+        """
+        model = search_model(self.model, self.length)
+        deviations = searched_deviations(model, self.tolerances)
+        factors = np.pad(
+            normal_draws(2 * _RIGS, deviations, _SEED)[::2][: (_RIGS - 1) * bool(deviations)],
+            ((1, 0), (0, 0)),
+        )
+        # Following an escaped ion would compute the field all along its flight.
+        way, margin = self.move.positions.reshape(-1, 3), model.calibration.height
+        region = np.array([way.min(axis=0) - margin, way.max(axis=0) + margin])
+        ensemble = Ensemble(model, start.compensated.samples, self.move.trajectory.target, region=region)
+        try:
+            played = ensemble.play(deviations, factors, linearised=ensemble.linearised)
+        except UnstableTrapError:
+            return math.inf
+        if (lost := lost_rigs(played))[0]:
+            # The rigs of a batch are followed about their mean, so many that stray take the first with them.
+            alone = ensemble.play((), np.zeros((1, 0)), linearised=False)
+            return math.inf if lost_rigs(alone)[0] else _LOSS * float(lost.mean())
+        displacements = played.misses[..., -1]
+        spread = np.where(lost, _LOSS, (np.abs(displacements - displacements[0]) ** 2).sum(axis=1))[1:]
+        typical = (np.cbrt(spread).mean() ** 3 if deviations else 0.0) + _NOMINAL_SHARE * played.gains[
+            0
+        ].sum()
+        if typical >= to_beat:
+            return float(typical)
+        nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
+        mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
+        # The louder a long move is, the more of it hangs on every voltage.
+        dearer = max(_MIXING_PRICE, 2 * typical / self.error_limit)
+        price = _NOMINAL_SHARE if is_quick(self.model, self.length) else dearer
+        return float(typical + price * max(mixing - self.error_limit / 3, 0))
+
+    @property
+    def _guides(self) -> list[Guide]:
+        return [guide for move in self.move.trajectory.moves for guide in move.guides]
+
+    def _alternatives(self) -> Iterator[tuple[str, Sequence[float]]]:
+        """Each choice with its values. Those that matter most come first."""
+        guides = self._guides
+        carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]
+        turned = [guide for guide in guides if isinstance(guide, Turn | Reversal)]
+        paired = any(isinstance(guide, Pair) for guide in guides)
+        yield "spreading", _spreadings(turned)
+        yield "detuning", [*self._detunings(carried, turned), *self._softenings()]
+        yield "effort", (0.3, 0.6, 0.95) * paired
+        yield "caution", (1.0, 1.8, 2.6) * paired
+        yield "smoothness", (0, 1)
+        yield "sharpness", (0.0, 1.0)
+        yield "smoothing", (0.03, 0.1, 0.22)
+        yield "cruise", (0.0, 0.45) * bool(carried or paired)
+        yield "effort", (0.15, 0.45, 0.8) * paired
+        yield "caution", (0.4,) * paired
+        yield "smoothness", (2,)
+        yield "smoothing", (0.35,)
+        yield "detuning", (0.85, 1.15) * bool(carried or turned)
+
+    def _softenings(self) -> list[float]:
+        """Factors that keep the wells of a split below the sample rate, which they would cross at speed."""
+        wells = [
+            well for guide in self._guides if isinstance(guide, Split) for well in guide.start + guide.end
+        ]
+        rate = 2 * np.pi / self.model.period
+        stiffest = max((well.frequencies[well.weak] for well in wells), default=0.0)
+        return [
+            round(share * rate / stiffest, 2) for share in _BELOW_RATE if stiffest > _BELOW_RATE[0] * rate
+        ]
+
+    def _detunings(self, carried: Sequence[Guide], turned: Sequence[Guide]) -> list[float]:
+        """1, and the factors below and above it that take the modes clearly further from the images."""
+        ions = self.model.ions
+        modes = [guide.start[0].axial_modes(ions)[0] for guide in (*carried, *turned)]
+        across = [guide.start[0].mode_frequencies(ions)[:, 1 - guide.start[0].weak] for guide in turned]
+        if not (modes := [*modes, *(well for well in across if np.isfinite(well).all())]):
+            return []
+        # The centre of mass feels the whole staircase, and the other modes only its gradient.
+        weights = np.concatenate([0.3 ** np.minimum(np.arange(len(well)), 1) for well in modes])
+        factors = np.append(1, _DETUNINGS)
+        nearness = image_nearness(self.model, np.outer(factors, np.concatenate(modes))) @ weights
+        cost = np.log(nearness + 1e-3) + 3 * np.abs(np.log(factors))
+        sides = (np.where(side, cost, np.inf) for side in (factors < 0.99, factors > 1.01))
+        return [
+            1.0,
+            *(round(float(factors[side.argmin()]), 2) for side in sides if side.min() < cost[0] - 0.3),
+        ]
+
+
+def _spreadings(turned: Sequence[Guide]) -> list[float]:
+    """Factors that take the stated frequencies of a pair to the nearby ratios that keep its modes apart."""
+    pairs = [guide.start[0].frequencies for guide in turned if len(guide.ions) == 2]
+    factors = [ratio * min(pair) / max(pair) for pair in pairs for ratio in TURNING_RATIOS]
+    return [round(factor, 2) for factor in factors if 0.05 < abs(math.log(factor or 1)) < 0.36]
