@@ -140,11 +140,16 @@ def test_a_failed_transfer_leaves_a_tektronix_holding_the_ion(lab):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"options": ["25", "HV"]}, {"options": ["25", "SEQ"]}, {"memory": 3000}]
+    ("settings", "words"),
+    [
+        ({"options": ["25", "HV"]}, "lacks the sequencing option"),
+        ({"options": ["25", "SEQ"]}, "lacks the high-voltage option"),
+        ({"memory": 3000}, "Check its free memory, its options"),
+    ],
 )
-def test_a_tektronix_without_an_option_or_memory_says_so(lab, settings):
+def test_a_tektronix_without_an_option_or_memory_says_so(lab, settings, words):
     rig, simulator = lab.install(lab.rig("tektronix-awg5208"), **settings)
-    assert "Check its free memory, its options" in lab.upload(rig, lab.playlist(rig))
+    assert words in lab.upload(rig, lab.playlist(rig))
     assert not simulator.armed
 
 
