@@ -86,10 +86,10 @@ def _made(model: TrapModel, route: Route, well: Well, electrodes: Array, cancell
 
 def _misses(well: Well, made: MadeWell) -> list[str]:
     radials, misses = made.radial_frequencies, []
-    axis, asked = made.route.axis, well.frequencies[well.weak]
-    if well.axial(axis) == well.weak and abs(made.axial_frequency / asked - 1) > _AXIAL_SHARE:
-        found = made.axial_frequency / _TURN / 1e3
-        misses.append(f"its frequency is {found:.4g} kHz, not {asked / _TURN / 1e3:.4g} kHz")
+    axis, stated = made.route.axis, well.frequencies[well.weak]
+    if well.axial(axis) == well.weak and abs(made.axial_frequency / stated - 1) > _AXIAL_SHARE:
+        kilohertz = made.axial_frequency / _TURN / 1e3
+        misses.append(f"its frequency is {kilohertz:.4g} kHz, not {stated / _TURN / 1e3:.4g} kHz")
     if made.off_null > _OFF_NULL and not any(well.centre):
         misses.append(f"it lies {made.off_null * 1e6:.2g} µm off the RF null")
     if made.axis_angle > _AXIS_ANGLE and well.axial(made.route.axis) is not None:
