@@ -81,6 +81,10 @@ class Solver:
         """Starting from voltages that are higher by `volts` (..., channels)."""
         return replace(self, start=self.start + volts)
 
+    def shares(self, volts: Array) -> Array:
+        """How far `volts` (..., channels) are from the start, in halves of each channel's range."""
+        return (volts - self.start) / half_width(*self.wiring.channel_bounds).clip(min=1e-6)
+
     def unbounded(self, terms: Terms | None = None) -> Array:
         """The voltages (n, channels), whatever the limits."""
         if terms is None:

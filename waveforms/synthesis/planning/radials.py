@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from calibrations.solver import Terms
-from calibrations.wiring import half_width
 from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
 from waveforms.errors import RefusedError
@@ -105,7 +104,7 @@ def _free_choice(model: TrapModel, axis: int, well: Well) -> tuple[float, float]
     wanted = np.tile(terms.wanted, (len(_ANISOTROPIES), 1))
     wanted[:, RADIAL] = -np.outer(_ANISOTROPIES * radial / 2, [math.cos(2 * tilt), math.sin(2 * tilt) / 2])
     volts = solver.unbounded(terms := replace(terms, wanted=wanted))
-    shares = (volts - solver.start) / half_width(*model.wiring.channel_bounds).clip(min=1e-6)
+    shares = solver.shares(volts)
     cost = 2 * (shares**2).sum(axis=1) + (terms.misses(volts) ** 2).sum(axis=1)
     cost += 0.05 * np.log(_ANISOTROPIES / _USUAL) ** 2
     if well.ions:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrations.solver import Terms
-from calibrations.wiring import half_width
 from waveforms.arrays import Array
 from waveforms.design import Design, principal_axes
 from waveforms.design.crystal import CrystalTurn, rising
@@ -135,9 +134,7 @@ class Reversal(Guide):
             heavier = secular_trace(model, well) / 2 * (1 - min(*ratios, 1))
             radial = math.sqrt(axial**2 * (ratio**2 - 1 + buckling) + heavier)
             volts = solver.unbounded(self._turning(setting, np.linspace(0, 1, 21), radial, _PREPARING).terms)
-            uses[radial] = max(
-                (np.abs(volts - solver.start) / half_width(*model.wiring.channel_bounds)).max(), _EASY_USE
-            )
+            uses[radial] = max(np.abs(solver.shares(volts)).max(), _EASY_USE)
         # The third mode must stay above the one that turns.
         below = [radial for radial in uses if 2.2 * radial**2 + axial**2 < secular_trace(model, well)]
         return self._turning(setting, share, min(below or [min(uses)], key=uses.__getitem__), _PREPARING)

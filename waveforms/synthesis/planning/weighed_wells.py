@@ -13,7 +13,6 @@ import numpy as np
 
 from calibrations.errors import LimitError, UnreachableError, UnstableTrapError
 from calibrations.solver import Terms
-from calibrations.wiring import half_width
 from waveforms.arrays import Array
 from waveforms.model.layout import Layout, Well
 from waveforms.model.made_wells import MadeWell
@@ -182,10 +181,10 @@ class _Request:
                 raise cannot_hold(self.model, places, self.volts) from None
             raise
         pairs = list(zip(changes, self.parts, strict=True))
+        axial = [AXIAL_FORCE, AXIAL_CURVATURE]
         # What the electrodes cannot make, such as two wells exactly alike, does not come by asking for more.
         for change, part in pairs:
             miss = (part.made(self.volts) - part.wanted)[0]
-            axial = [AXIAL_FORCE, AXIAL_CURVATURE]
             change[axial] += (miss * (change != 0) * (np.abs(miss) > _IN_CONFLICT * part.tolerances))[axial]
         self.parts = [replace(part, wanted=part.wanted + change) for change, part in pairs]
         return any((np.abs(change) > _SETTLED * part.tolerances).any() for change, part in pairs)
@@ -193,8 +192,7 @@ class _Request:
     def _cost_with(self, barrier: Barrier) -> float:
         solver, terms = solver_of(self.model), self.terms(barrier)
         volts = solver.solve(terms, margin=MARGIN)
-        shares = (volts - solver.start) / half_width(*self.model.wiring.channel_bounds).clip(min=1e-6)
-        return float((shares**2).sum() + (terms.misses(volts) ** 2).sum())
+        return float((solver.shares(volts) ** 2).sum() + (terms.misses(volts) ** 2).sum())
 
     def _give_way(self, misses: Array) -> bool:
         """Loosen the least important terms that are in a conflict. Returns whether there were any."""
