@@ -23,17 +23,19 @@ def with_generator_filters(rig: Rig) -> Rig:
     """The rig with complete `filters` on every line. Doing this twice changes nothing."""
     lines = []
     for line in rig.lines:
-        own, stated = generator_filter(rig, line), stated_filters(line)
-        if own is not None and not _includes(line, _guises(rig, line)):
-            stated = (own, *stated)
+        built_in, stated = generator_filter(rig, line), stated_filters(line)
+        if built_in is not None and not _includes(line, _guises(rig, line)):
+            stated = (built_in, *stated)
         lines.append(replace(line, filters=stated))
     return replace(rig, lines=tuple(lines))
 
 
 def generator_filter(rig: Rig, line: Line) -> GeneratorFilter | None:
     instrument = rig.instrument(line.channel.instrument)
-    own = get_model(instrument.model).response(instrument, rig.sample_rate)
-    return GeneratorFilter(own.poles, own.zeros) if own is not None and own.poles else None
+    built_in = get_model(instrument.model).response(instrument, rig.sample_rate)
+    return (
+        GeneratorFilter(built_in.poles, built_in.zeros) if built_in is not None and built_in.poles else None
+    )
 
 
 def stated_filters(line: Line) -> tuple[Filter, ...]:
@@ -45,10 +47,10 @@ def doubts(rig: Rig) -> list[str]:
     """Warnings for the lines where a guess has settled whether the generator's filter is listed."""
     guessed: dict[tuple[str, float, bool], list[str]] = {}
     for line in rig.lines:
-        own, stated = generator_filter(rig, line), stated_filters(line)
-        if own is None or line.generator_filter is not None:
+        built_in, stated = generator_filter(rig, line), stated_filters(line)
+        if built_in is None or line.generator_filter is not None:
             continue
-        guises, corner = _guises(rig, line), _corner(own)
+        guises, corner = _guises(rig, line), _corner(built_in)
         listed = _includes(line, guises)
         exact = any(np.allclose(a.response(corner), b.response(corner)) for a in stated for b in guises)
         # Several real poles, or a zero, are the mark of a fit, perhaps to a step from this very generator.
@@ -77,12 +79,12 @@ def _includes(line: Line, guises: list[Filter]) -> bool:
     return any(_lists(line, guise) for guise in guises)
 
 
-def _lists(line: Line, own: Filter) -> bool:
-    corner = _corner(own)
+def _lists(line: Line, built_in: Filter) -> bool:
+    corner = _corner(built_in)
     for stage in stated_filters(line):
         below, above = np.abs(stage.response([corner / NEAR, corner * NEAR])) ** 2
         # A fit holds it among other poles, whatever the cutoff of the whole.
-        has_poles = all(any(abs(p - q) <= (NEAR - 1) * abs(q) for p in stage.poles) for q in own.poles)
+        has_poles = all(any(abs(p - q) <= (NEAR - 1) * abs(q) for p in stage.poles) for q in built_in.poles)
         if below >= 0.5 >= above or has_poles:
             return True
     return False
