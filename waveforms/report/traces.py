@@ -29,7 +29,7 @@ from waveforms.model.path import Path
 from waveforms.model.secular import voltage_map
 from waveforms.model.trap_model import TrapModel
 from waveforms.report.timeline import Timeline
-from waveforms.synthesis.planning.protocol import Planner, model_of, untimed_parts
+from waveforms.synthesis.planning.protocol import first_layout, model_of, untimed_parts
 from waveforms.synthesis.planning.trajectory import Trajectory
 
 _SETTLED = 2e-3
@@ -139,7 +139,7 @@ class Traces:
     @cached_property
     def null(self) -> Array:
         """The RF null (3,) of the first well."""
-        return np.array(Planner(self.record.experiment, self.model).first_layout().wells[0].null)
+        return np.array(first_layout(self.record.experiment, self.model).wells[0].null)
 
     @cached_property
     def motion(self) -> Motion | None:

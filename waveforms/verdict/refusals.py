@@ -14,7 +14,7 @@ from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.protocol import place_of_step, plan_parts
 from waveforms.synthesis.planning.repulsion import describe_repulsion, move_repulsion
 from waveforms.synthesis.planning.sampling import Move
-from waveforms.synthesis.planning.turn_steps import Fastest
+from waveforms.synthesis.planning.turn_design import Fastest
 from waveforms.synthesis.quantised import QuantisedProgram
 from waveforms.verdict.summary import Summary
 

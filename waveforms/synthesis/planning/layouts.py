@@ -118,3 +118,12 @@ def described(wells: Sequence[Well]) -> str:
     stated = [frequency for well in wells for frequency in well.frequencies if frequency]
     frequencies = " and ".join(f"{frequency / _TURN / 1e3:.6g}" for frequency in stated)
     return f"the trap that the step before leaves ({frequencies} kHz, at {np.degrees(wells[0].angle):.4g}°)"
+
+
+def require_aligned(layout: Layout, axis: int) -> None:
+    for well in layout.wells:
+        if not is_aligned(well, axis):
+            raise InputError(
+                f"{described([well])} does not lie along {'xyz'[axis]}, on the RF null. "
+                "Turn or move it there first."
+            )

@@ -1,4 +1,4 @@
-"""The M(t) of a rotation, a swap, an expansion or a table, for the well that it acts on."""
+"""The M(t) that turns a well, changes its frequencies or swaps its modes, as its electrodes allow."""
 
 from __future__ import annotations
 
@@ -12,39 +12,16 @@ from waveforms.arrays import Pair
 from waveforms.design import Design, design_expansion, design_rotation, design_swap
 from waveforms.design.crystal import CrystalTurn
 from waveforms.errors import InputError, RefusedError
-from waveforms.experiment import Expansion, Experiment, Rotation, Swap, Table
+from waveforms.experiment import Experiment
 from waveforms.model.layout import SAME, Layout, Well
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.planning.layouts import described
-from waveforms.synthesis.planning.matching import SAME_PLACE
 from waveforms.synthesis.planning.statics import floquet_correction, made_traps, map_of
-from waveforms.synthesis.planning.turns import Turn, crystal_turn, designed_turn, table_turn
+from waveforms.synthesis.planning.turns import Turn, crystal_turn, designed_turn
 
 Fastest = Callable[[Well, float, Pair | None], Design]
 """Designs the fastest rotation of one ion from a well, by an angle, to dimensionless final frequencies."""
 
-TurnStep = Rotation | Swap | Expansion | Table
 _TURN = 2 * math.pi
-
-
-def turned_well(step: TurnStep, layout: Layout, axis: int, strict: bool = True) -> Well | None:
-    """The well at the step's `position`, or the only one. If there is none, a `strict` search raises."""
-    position = None if isinstance(step, Table) else step.position
-    found = [
-        well for well in layout.occupied if position is None or abs(position - well.null[axis]) <= SAME_PLACE
-    ]
-    if len(found) == 1 or not strict:
-        return found[0] if len(found) == 1 else None
-    if len(layout.wells) == 1:
-        raise InputError(
-            f"its `position` is not that of {described(layout.wells)}. "
-            "Leave it out, or put a `transport` before it."
-        )
-    places = " or ".join(f"{round(well.null[axis] * 1e6, 2) + 0.0:g}" for well in layout.occupied)
-    raise InputError(
-        f"it needs one well, and there are {len(layout.wells)}. Put a `merge` before it"
-        + ("." if isinstance(step, Table) else f", or give it a `position` of {places} µm.")
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,41 +30,14 @@ class TurnDesigner:
     model: TrapModel
     fastest: Fastest | None
 
-    def turn(self, step: TurnStep, layout: Layout) -> Turn:
-        potentials, well = self.model.calibration.potentials, turned_well(step, layout, self.experiment.axis)
-        assert well
-        if potentials and potentials.transport_only and well.null != tuple(potentials.origin):
-            raise InputError(
-                "away from its default position, a control file serves only for transport. "
-                "Import it with `--position`."
-            )
-        if not all(well.frequencies):
-            raise InputError("it needs one well with both of its frequencies. Add its `frequencies`.")
-        if len(well.ions) > 1 and isinstance(step, Swap | Table):
-            raise InputError("this step is for one ion. For two, use a `rotation` or an `exchange`.")
-        if isinstance(step, Table):
-            if not layout.exact_well:
-                raise InputError("a table is for one ion in the only well, with no `depth` or `field`.")
-            if not well.has_curvature(step.curvature[0], 10 * SAME):
-                raise InputError(f"the table does not start in {described([well])}. Begin it there.")
-            return table_turn(step, well)
-        order = _order_of_modes(step.frequencies, well)
-        if isinstance(step, Swap):
-            self._require_makeable(well)
-            unit, fixed = well.frequencies[0], map_of(self.model, well).has_fixed_trace
-            design = design_swap(
-                well.frequencies[1] / unit,
-                unit * step.duration,
-                smoothness=step.smoothness,
-                fixed_trace=fixed,
-            )
-            first, second = [3 * well.ions[0]], [3 * well.ions[0] + 1]
-            return replace(designed_turn(well, design), end=(well,), kept=[(first, second), (second, first)])
-        final = step.final_frequencies and scaled(step.final_frequencies[::order], _TURN)
-        if isinstance(step, Expansion):
-            return self._turn(well, None, final, step.duration, step.smoothness)
-        turn = self._turn(well, step.angle, final, step.duration, step.smoothness, step.root)
-        return replace(turn, end=(self._shifted(turn.end[0], step.translation),))
+    def swap(self, well: Well, duration: float, smoothness: int) -> Turn:
+        self._require_makeable(well)
+        unit, fixed = well.frequencies[0], map_of(self.model, well).has_fixed_trace
+        design = design_swap(
+            well.frequencies[1] / unit, unit * duration, smoothness=smoothness, fixed_trace=fixed
+        )
+        first, second = [3 * well.ions[0]], [3 * well.ions[0] + 1]
+        return replace(designed_turn(well, design), end=(well,), kept=[(first, second), (second, first)])
 
     def way(self, well: Well, goal: Well, duration: float) -> Turn:
         """The shortest way round.
@@ -107,10 +57,10 @@ class TurnDesigner:
             whole == math.pi and goal.has_curvature(replace(goal, angle=well.angle).curvature)
         )
         unchanged = not still and np.allclose(well.frequencies, goal.frequencies, rtol=SAME)
-        found = self._turn(well, None if still else turn, None if unchanged else goal.frequencies, duration)
+        found = self.turn(well, None if still else turn, None if unchanged else goal.frequencies, duration)
         return replace(found, end=(replace(found.end[0], frequencies=goal.frequencies, centre=goal.centre),))
 
-    def _turn(
+    def turn(
         self,
         well: Well,
         angle: float | None,
@@ -175,7 +125,7 @@ class TurnDesigner:
                 {"nearest_frequencies_hz": [first, second]},
             )
 
-    def _shifted(self, well: Well, shift: Pair) -> Well:
+    def shifted(self, well: Well, shift: Pair) -> Well:
         centre, calibration = (well.centre[0] + shift[0], well.centre[1] + shift[1]), self.model.calibration
         distance, radius = math.hypot(*centre), calibration.valid_radius
         if calibration.potentials:
@@ -198,14 +148,3 @@ class TurnDesigner:
 
 def scaled(pair: Sequence[float], factor: float) -> Pair:
     return pair[0] * factor, pair[1] * factor
-
-
-def _order_of_modes(stated: Pair | None, well: Well) -> int:
-    """A later step may name the two frequencies in either order, but may not change them by a jump."""
-    for order in (1, -1):
-        if stated is None or np.allclose(scaled(stated[::order], _TURN), well.frequencies, rtol=SAME):
-            return order
-    raise InputError(
-        f"its `frequencies` are not those of {described([well])}. "
-        "Leave them out, or put an `expansion` before it."
-    )
