@@ -6,7 +6,8 @@ One choice is varied at a time. Each design fills the time that the move is allo
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,6 +21,8 @@ from waveforms.model.ensemble import Ensemble, is_quick, lost_rigs, normal_draws
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.limits import Limits
 from waveforms.synthesis.optimising.compensation import ARRIVED, Compensated, smoothed
+from waveforms.synthesis.optimising.split_model import LOSS, NOMINAL_SHARE
+from waveforms.synthesis.optimising.split_timing import SplitTiming
 from waveforms.synthesis.planning.guides import Carry, Guide, Style
 from waveforms.synthesis.planning.pairs import Pair, Split
 from waveforms.synthesis.planning.radials import image_nearness
@@ -35,13 +38,11 @@ _RIGS, _SEED = 16, 77
 _LONG_WAY, _SHORT_WAY = 16.0, 3.0
 # Above so many quanta, a search may take so many times its work.
 _LOUD, _PERSISTENCE = 0.05, 2.5
-# The quanta that a lost rig counts as. Beside the cube roots of the others, it outweighs any gain.
-_LOSS = 1e6
-# The rig as described is refined afterwards, so only this share of its quanta counts.
-_NOMINAL_SHARE = 0.03
 # In a long move, the voltages that undo squeezing or exchange leave about so many times as many quanta.
 _MIXING_PRICE = 300.0
-_DETUNINGS, _BELOW_RATE = np.linspace(0.7, 1.35, 66), (0.8, 0.5)
+_DETUNINGS = np.linspace(0.7, 1.35, 66)
+# So many schedules are tried for a split, each shaped from another beginning.
+_SCHEDULES = 3
 _SPLITTING = Style(smoothness=1, cruise=0.45, caution=1.8)
 # What designing a move costs for each ion, in the units of `pass_work`.
 _PLANNING_WORK = 8e3
@@ -95,17 +96,28 @@ class StartSearch:
         )
         tried: dict[Choices, tuple[Start | None, float]] = {}
 
-        def quanta(choices: Choices) -> float:
+        def goes_on() -> bool:
             least = min((score for _, score in tried.values()), default=math.inf)
-            allowed = trials * (_PERSISTENCE if insistent and least > _LOUD else 1)
-            if choices not in tried and len(tried) < allowed and least > QUIET:
-                start = self.start(choices)
+            return (
+                len(tried) < trials * (_PERSISTENCE if insistent and least > _LOUD else 1) and least > QUIET
+            )
+
+        def quanta(choices: Choices) -> float:
+            if choices not in tried and goes_on():
+                start, least = (
+                    self.start(choices),
+                    min((score for _, score in tried.values()), default=math.inf),
+                )
                 tried[choices] = start, math.inf if start is None else self.typical_quanta(start, least)
             return tried.get(choices, (None, math.inf))[1]
 
-        best = Choices(_SPLITTING) if any(isinstance(guide, Split) for guide in self._guides) else Choices()
+        splits = any(isinstance(guide, Split) for guide in self._guides)
+        best = Choices(_SPLITTING) if splits else Choices()
+        quanta(best)
+        for style in self._scheduled(_SCHEDULES if insistent else 1, goes_on) if splits else ():
+            best = min(best, *(Choices(style, smoothing) for smoothing in (0.0, 0.1)), key=quanta)
         for _ in range(2):
-            for name, values in self._alternatives():
+            for name, values in self._alternatives(best):
                 best = min([best, *(best.changed(name, value) for value in values)], key=quanta)
         start, score = tried[best]
         return None if start is None or score == math.inf else (start, score)
@@ -154,33 +166,34 @@ class StartSearch:
         if (lost := lost_rigs(played))[0]:
             # The rigs of a batch are followed about their mean, so many that stray take the first with them.
             alone = ensemble.play((), np.zeros((1, 0)), linearised=False)
-            return math.inf if lost_rigs(alone)[0] else _LOSS * float(lost.mean())
+            return math.inf if lost_rigs(alone)[0] else LOSS * float(lost.mean())
         displacements = played.misses[..., -1]
-        spread = np.where(lost, _LOSS, (np.abs(displacements - displacements[0]) ** 2).sum(axis=1))[1:]
-        typical = (np.cbrt(spread).mean() ** 3 if deviations else 0.0) + _NOMINAL_SHARE * played.gains[
-            0
-        ].sum()
+        spread = np.where(lost, LOSS, (np.abs(displacements - displacements[0]) ** 2).sum(axis=1))[1:]
+        typical = (np.cbrt(spread).mean() ** 3 if deviations else 0.0) + NOMINAL_SHARE * played.gains[0].sum()
         if typical >= to_beat:
             return float(typical)
         nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
         mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
         # The louder a long move is, the more of it hangs on every voltage.
         dearer = max(_MIXING_PRICE, 2 * typical / self.error_limit)
-        price = _NOMINAL_SHARE if is_quick(self.model, self.length) else dearer
+        price = NOMINAL_SHARE if is_quick(self.model, self.length) else dearer
         return float(typical + price * max(mixing - self.error_limit / 3, 0))
 
     @property
     def _guides(self) -> list[Guide]:
         return [guide for move in self.move.trajectory.moves for guide in move.guides]
 
-    def _alternatives(self) -> Iterator[tuple[str, Sequence[float]]]:
+    def _alternatives(self, best: Choices) -> Iterator[tuple[str, Sequence[float]]]:
         """Each choice with its values. Those that matter most come first."""
+        if best.style.schedule:
+            yield from [("smoothing", (0.03, 0.2)), ("sharpness", (0.0, 1.0))]
+            return
         guides = self._guides
         carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]
         turned = [guide for guide in guides if isinstance(guide, Turn | Reversal)]
         paired = any(isinstance(guide, Pair) for guide in guides)
         yield "spreading", _spreadings(turned)
-        yield "detuning", [*self._detunings(carried, turned), *self._softenings()]
+        yield "detuning", self._detunings(carried, turned)
         yield "effort", (0.3, 0.6, 0.95) * paired
         yield "caution", (1.0, 1.8, 2.6) * paired
         yield "smoothness", (0, 1)
@@ -193,16 +206,19 @@ class StartSearch:
         yield "smoothing", (0.35,)
         yield "detuning", (0.85, 1.15) * bool(carried or turned)
 
-    def _softenings(self) -> list[float]:
-        """Factors that keep the wells of a split below the sample rate, which they would cross at speed."""
-        wells = [
-            well for guide in self._guides if isinstance(guide, Split) for well in guide.start + guide.end
-        ]
-        rate = 2 * np.pi / self.model.period
-        stiffest = max((well.frequencies[well.weak] for well in wells), default=0.0)
-        return [
-            round(share * rate / stiffest, 2) for share in _BELOW_RATE if stiffest > _BELOW_RATE[0] * rate
-        ]
+    def _scheduled(self, count: int, goes_on: Callable[[], bool]) -> Iterator[Style]:
+        """Schedules for its splits, for as long as the search goes on."""
+        if not goes_on():
+            return
+        move, duration = (
+            self.move.trajectory.unbiased().moves[0],
+            (self.length - 2) * self.model.period,
+        )
+        with suppress(LimitError, UnreachableError, RefusedError):
+            for style in SplitTiming(move, duration, self.tolerances).best_styles(count):
+                yield style
+                if not goes_on():
+                    return
 
     def _detunings(self, carried: Sequence[Guide], turned: Sequence[Guide]) -> list[float]:
         """1, and the factors below and above it that take the modes clearly further from the images."""

@@ -14,7 +14,7 @@ from waveforms.design.crystal import rising
 from waveforms.synthesis.planning.guides import Aim, Guide, Setting
 from waveforms.synthesis.planning.terms import MARGIN, solver_of
 
-_SURVEY = np.linspace(0, 1, 49)
+_STATIONS = 49
 _NEWTON_STEPS = 25
 # In m. Newton's method leaves far less than its last step.
 _SETTLED = 2e-9
@@ -38,12 +38,10 @@ def solve_course(setting: Setting, guides: Sequence[Guide], count: int) -> Cours
     """At `count` moments. Raises if the electrodes cannot hold a well on its way."""
     share = np.linspace(0, 1, count)
 
-    @cache
-    def survey() -> list[Aim]:
-        return _settled(setting, guides, [guide.aim(setting, _SURVEY, None) for guide in guides], None)[0]
+    slowly = cache(partial(survey, setting, guides, _STATIONS))
 
     def surveyed(index: int) -> Aim:
-        return survey()[index]
+        return slowly()[index]
 
     aims = [guide.aim(setting, share, partial(surveyed, index)) for index, guide in enumerate(guides)]
     aims, volts = _settled(
@@ -55,6 +53,34 @@ def solve_course(setting: Setting, guides: Sequence[Guide], count: int) -> Cours
         positions[:, guide.ions] = aim.positions
     volts[[0, -1]] = [rest.volts for rest in setting.rests]
     return Course(volts, positions)
+
+
+def survey(setting: Setting, guides: Sequence[Guide], count: int) -> list[Aim]:
+    """At `count` even steps of each guide's progress, made infinitely slowly."""
+    steps = np.linspace(0, 1, count)
+    return _settled(setting, guides, [guide.aim(setting, steps, None) for guide in guides], None)[0]
+
+
+def stiffening(setting: Setting, aims: Sequence[Aim], aim: Aim) -> tuple[Array, Array, Array]:
+    """The gentlest voltages (n, channels), and what to add to them for each unit of an aim's `stiffness`.
+
+    Last comes the share (n, 2) of the room that is left which a unit takes, upwards and downwards.
+    """
+    assert aim.stiffness
+    solver, terms = solver_of(setting.model), Terms.joined([other.terms for other in aims])
+    gentlest, size = solver.unbounded(terms), aim.stiffness.tolerances[0]
+    stiffer = replace(aim.stiffness, wanted=aim.stiffness.made(gentlest) + size)
+    unit = (solver.unbounded(Terms.joined([terms, stiffer])) - gentlest) / size
+    return (
+        gentlest,
+        unit,
+        np.column_stack([_room_taken(setting, terms, gentlest, sign * unit) for sign in (1, -1)]),
+    )
+
+
+def affordable_share(taken: Array, effort: Array | float) -> Array:
+    """Of a change that would take that share of the room: all if it is small, else what takes `effort`."""
+    return effort / ((taken**_NORM + effort**_NORM) ** (1 / _NORM)).clip(min=1e-300)
 
 
 def _settled(
@@ -76,8 +102,10 @@ def _volts(setting: Setting, aims: Sequence[Aim], nearness: Array | None) -> Arr
     gentlest = volts = solver.unbounded(terms)
     for aim in aims:
         if aim.stiffness:
-            stiffest = solver.unbounded(Terms.joined([terms, aim.stiffness]))
-            volts = volts + _affordable(setting, terms, volts, stiffest - gentlest, aim.effort)
+            change = solver.unbounded(Terms.joined([terms, aim.stiffness])) - gentlest
+            change *= np.reshape(aim.firmness, (-1, 1))
+            share = affordable_share(_room_taken(setting, terms, volts, change), aim.effort)
+            volts = volts + share[:, None] * change
     extra = volts - gentlest
     wanted = terms.wanted + (terms.rows[..., :-1] @ extra[..., None])[..., 0]
     # Voltages added to the start, and their terms to what is wanted, are added to the solution.
@@ -90,13 +118,12 @@ def _volts(setting: Setting, aims: Sequence[Aim], nearness: Array | None) -> Arr
     return solver.shifted(extra).solve(replace(terms, wanted=wanted), margin=MARGIN / 2)
 
 
-def _affordable(setting: Setting, terms: Terms, volts: Array, change: Array, effort: Array | float) -> Array:
-    """All of the `change` (n, channels) where it is small, and else the share `effort` of the room left.
+def _room_taken(setting: Setting, terms: Terms, volts: Array, change: Array) -> Array:
+    """The share (n,) of the room that is left at `volts` which a `change` (n, channels) would take.
 
     With few electrodes it spoils the `terms`, which then limit it as the voltages do.
     """
     low, high = setting.model.wiring.channel_bounds
     room = np.maximum(np.where(change > 0, high - volts, volts - low), 1e-3 * np.abs(volts).max())
     spoilt = (terms.rows[..., :-1] @ change[..., None])[..., 0] / (_ROOM_IN_TERMS * terms.tolerances)
-    size = ((np.hstack([change / room, spoilt]) ** _NORM).sum(axis=1) + effort**_NORM) ** (1 / _NORM)
-    return change * (effort / size.clip(min=1e-300))[:, None]
+    return np.linalg.norm(np.hstack([change / room, spoilt]), _NORM, axis=1)

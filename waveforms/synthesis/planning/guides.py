@@ -17,6 +17,7 @@ from waveforms.model.layout import Well
 from waveforms.model.made_wells import Profile
 from waveforms.model.route import Route
 from waveforms.model.trap_model import TrapModel
+from waveforms.synthesis.planning.schedule import Schedule
 from waveforms.synthesis.planning.statics import Rest
 from waveforms.synthesis.planning.terms import (
     AXIAL_CURVATURE,
@@ -47,7 +48,8 @@ class Style:
     `smoothness` is added to the step's, and the speed is steady for the share `cruise` of the time. On the
     way, the frequencies of a well that travels or turns are `detuning` times what its ends ask, and that
     across a turning crystal `spreading` times more. A split takes the share `effort` of the voltage that is
-    left to stay stiff, and slows its clock as the lowest frequency to the power −`caution`.
+    left to stay stiff, and slows its clock as the lowest frequency to the power −`caution`. A `schedule`
+    replaces its clock and its detuning.
     """
 
     smoothness: int = 0
@@ -56,6 +58,7 @@ class Style:
     effort: float = 0.6
     caution: float = 1.0
     spreading: float = 1.0
+    schedule: Schedule | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +112,14 @@ class Aim:
     """The `terms` of one guide at each moment, and the `positions` (n, its ions, 3) at which those rest.
 
     A `stiffness` is a term that is met only as far as the share `effort` (n,) of the voltage left allows.
+    Of what the gentlest voltages lack of it, only the share `firmness` (n,) is asked for.
     """
 
     terms: Terms
     positions: Array
     stiffness: Terms | None = None
     effort: Array | float = 0.0
+    firmness: Array | float = 1.0
 
 
 Survey = Callable[[], Aim]

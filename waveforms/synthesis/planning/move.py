@@ -24,6 +24,8 @@ from waveforms.synthesis.planning.turns import Turn
 
 # The course is solved at so many moments, or more for a long way, and splined between them.
 _FEWEST_KNOTS, _KNOTS_PER_HEIGHT = 161, 30
+# A schedule hurries through parts of a split, where the splines' errors would drive the ions.
+_SCHEDULED_KNOTS = 561
 # The axial modes of two wells may mix if their frequencies come within this share.
 _ALIKE = 0.01
 
@@ -144,14 +146,20 @@ class Move:
         return spline(np.clip(time / self.duration, 0, 1))
 
     @cached_property
+    def setting(self) -> Setting:
+        first, last = (rest_of(self.model, self.axis, layout) for layout in (self.start, self.end))
+        route = Route(self.model.cells, self.axis)
+        return Setting(self.model, route, (first, last), self.duration, self.style, self.smoothness)
+
+    @cached_property
     def _course(self) -> Course:
-        model, route = self.model, Route(self.model.cells, self.axis)
-        first, last = (rest_of(model, self.axis, layout) for layout in (self.start, self.end))
+        model, (first, last) = self.model, self.setting.rests
         if self.held:
             return Course(np.array([first.volts] * 2), np.array([first.positions] * 2))
         reach = np.abs(last.positions - first.positions).max() / model.calibration.height
         count = max(
-            _FEWEST_KNOTS, math.ceil(_KNOTS_PER_HEIGHT * reach), len(self.turn.knots) if self.turn else 0
+            _SCHEDULED_KNOTS if self.style.schedule else _FEWEST_KNOTS,
+            math.ceil(_KNOTS_PER_HEIGHT * reach),
+            len(self.turn.knots) if self.turn else 0,
         )
-        setting = Setting(model, route, (first, last), self.duration, self.style, self.smoothness)
-        return solve_course(setting, self.guides, count)
+        return solve_course(self.setting, self.guides, count)

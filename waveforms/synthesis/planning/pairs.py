@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 
 from calibrations.solver import Terms
 from waveforms.arrays import Array, cubic_between
-from waveforms.design.crystal import DETUNING_TIME, rising
+from waveforms.design.crystal import rising
 from waveforms.errors import RefusedError
 from waveforms.synthesis.planning.guides import (
     Aim,
@@ -31,6 +31,7 @@ from waveforms.synthesis.planning.guides import (
     blend,
     smooth_step,
 )
+from waveforms.synthesis.planning.schedule import retuned
 from waveforms.synthesis.planning.terms import (
     AXIAL_CURVATURE,
     AXIAL_FORCE,
@@ -44,13 +45,11 @@ from waveforms.synthesis.planning.terms import (
 _WRONG_PLACE = 50e-9
 # The share of a split's way in which the voltages that stiffen it come on. They do nothing for close ions.
 _STIFFENING = 0.4
-# The share of a split's time in which wells that travel detuned are tuned, at rest.
-_RETUNING = 0.07
 # The shares of an exchange in which the ions approach, and of the approach in which the wells become alike.
 _APPROACH, _TUNING = 0.3, 0.5
 # How much wider than in one well the tolerances are: of the distance from the null, of the axis, and of the
-# two wells' difference. That leaves more voltage to keep the wells stiff.
-_LEAVING, _TILTING, _UNLIKE = 2.0, 5.0, 20.0
+# two wells' difference. That leaves more voltage to keep the wells stiff. A leaning axis softens them again.
+_LEAVING, _TILTING, _UNLIKE = 2.0, 2.0, 20.0
 
 
 class _Way(NamedTuple):
@@ -66,6 +65,7 @@ class _Way(NamedTuple):
     progress: Array
     effort: Array
     field: Array
+    firmness: Array | float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,7 +113,7 @@ class Pair(Guide):
         forces = masses * (made[..., AXIAL_FORCE] + aim.accelerations @ self._members.T) - self._repulsion(
             setting, places
         )
-        inner = self._inner.T @ self._stiffness(setting, places, aim.curvature) @ self._inner
+        inner = self._inner.T @ self.stiffness(setting, places, aim.curvature) @ self._inner
         step = -np.linalg.solve(inner, (forces @ self._inner)[..., None])[..., 0] @ self._inner.T
         longest = 0.25 * np.diff(places).min(axis=1, keepdims=True)
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / longest, 1)
@@ -132,7 +132,7 @@ class Pair(Guide):
     def softest(self, setting: Setting, aim: PairAim) -> Array:
         """The square (n,) of the lowest axial frequency."""
         roots = np.sqrt(setting.model.species.masses[self.ions])
-        stiffness = self._stiffness(setting, aim.positions[..., setting.route.axis], aim.curvature)
+        stiffness = self.stiffness(setting, aim.positions[..., setting.route.axis], aim.curvature)
         return np.linalg.eigvalsh(stiffness / np.outer(roots, roots))[:, 0]
 
     @cached_property
@@ -154,7 +154,7 @@ class Pair(Guide):
     def _end_terms(self, setting: Setting) -> Array:
         """Each group's mean terms (2, 2, 8) at the two rests, less the force that holds the ions together."""
         places = np.array([rest.positions[self.ions, setting.route.axis] for rest in setting.rests])
-        rows, masses = self._rows(setting, setting.points(places)), setting.model.species.masses[self.ions]
+        rows, masses = self.rows(setting, setting.points(places)), setting.model.species.masses[self.ions]
         terms = setting.end_values(rows)
         terms[..., AXIAL_FORCE] -= self._repulsion(setting, places) / masses
         return self._weights(setting).T @ terms
@@ -164,7 +164,7 @@ class Pair(Guide):
         weights = self._members * setting.model.species.masses[self.ions, None]
         return weights / weights.sum(axis=0)
 
-    def _rows(self, setting: Setting, points: Array) -> Array:
+    def rows(self, setting: Setting, points: Array) -> Array:
         model = setting.model
         rows = [
             term_rows(model, setting.route, points[:, k], model.ions[ion]) for k, ion in enumerate(self.ions)
@@ -181,7 +181,7 @@ class Pair(Guide):
         gaps, strengths = self._gaps(setting, places)
         return (strengths * np.sign(gaps) / gaps**2).sum(axis=-1)
 
-    def _stiffness(self, setting: Setting, places: Array, curvature: Array) -> Array:
+    def stiffness(self, setting: Setting, places: Array, curvature: Array) -> Array:
         """The energy's second derivatives (n, ions, ions) along the axis, in N/m."""
         gaps, strengths = self._gaps(setting, places)
         coupling = 2 * strengths / np.abs(gaps) ** 3
@@ -193,9 +193,9 @@ class Pair(Guide):
     ) -> PairAim:
         species, members, weights = setting.model.species, self._members, self._weights(setting)
         places, masses = way.places @ members.T + way.offsets, species.masses[self.ions]
-        rows = self._rows(setting, points := setting.points(places))
+        rows = self.rows(setting, points := setting.points(places))
         # Once the ions have relaxed within their groups, a force on one acts on both groups in these shares.
-        stiffness, inner = self._stiffness(setting, places, curvature), self._inner
+        stiffness, inner = self.stiffness(setting, places, curvature), self._inner
         shares = members - inner @ np.linalg.solve(inner.T @ stiffness @ inner, inner.T @ stiffness @ members)
         shares = (shares * masses[:, None] / (masses @ members)).mT
         needed = self._repulsion(setting, places) - np.outer(way.field, species.charges[self.ions])
@@ -210,7 +210,11 @@ class Pair(Guide):
         bends, alike = means[:, :, AXIAL_CURVATURE], single[[AXIAL_CURVATURE]]
         parts = [
             Terms(shares @ rows[:, :, AXIAL_FORCE], forces, single[[AXIAL_FORCE] * 2]),
-            Terms(np.diff(bends, axis=1), np.diff(way.curvatures), self.unlike * alike),
+            Terms(
+                np.diff(bends, axis=1),
+                np.diff(way.curvatures) * np.reshape(way.firmness, (-1, 1)),
+                self.unlike * alike,
+            ),
             *(Terms(means[:, group, others], ends[:, group, others], loose) for group in (0, 1)),
         ]
         return PairAim(
@@ -220,6 +224,7 @@ class Pair(Guide):
                 bends.mean(axis=1, keepdims=True), way.curvatures.mean(axis=1, keepdims=True), alike / 10
             ),
             effort=way.effort,
+            firmness=way.firmness,
             way=way,
             accelerations=accelerations,
             rows=rows,
@@ -245,32 +250,29 @@ class Split(Pair):
         means, offsets = self._end_places(setting)
         (first, last), field = np.diff(means)[:, 0], 0 * share
         gone, offsets, outward = share, blend(offsets, share), share if last > first else 1 - share
-        detuned = rising(outward, DETUNING_TIME)
-        if survey and setting.style.detuning != 1:
-            # A mode is driven as it crosses an image of the sample rate, unless its well is at rest.
-            detuned, travelled = (
-                detuned * rising(1 - outward, _RETUNING),
-                (outward / (1 - _RETUNING)).clip(max=1),
-            )
-            share = travelled if last > first else 1 - travelled
+        detuning, finished, schedule = np.ones(len(share)), np.zeros(len(share)), setting.style.schedule
         if survey:
             surveyed = survey()
             assert isinstance(surveyed, PairAim)
             softest = self.softest(setting, surveyed)
             if softest.min() <= 0:
                 self.require_made(setting, surveyed, surveyed.volts)
-            gone = self._clock(setting, surveyed, softest)(setting.ramp(share))
+            if schedule:
+                gone, detuning = schedule.gone(outward), schedule.detuning(outward)
+                gone, finished = gone if last > first else 1 - gone, retuned(outward, schedule.travel)
+            else:
+                gone = self.usual_progress(setting, share, surveyed)
             offsets = cubic_between(surveyed.way.offsets, np.clip(gone, 0, 1) * (len(softest) - 1))
             soft = np.clip(softest.argmin() / (len(softest) - 1), 0.1, 0.9)
             field = self.bias * rising(gone, 0.8 * soft) * rising(1 - gone, 0.8 * (1 - soft))
         progress = first * ((last / first) ** gone - 1) / (last - first)
-        effort = setting.style.effort * rising(gone if last > first else 1 - gone, _STIFFENING)
+        effort = stiffening_effort(setting.style.effort, gone if last > first else 1 - gone, finished)
         curvatures = blend(self._end_terms(setting)[..., AXIAL_CURVATURE], progress)
-        curvatures *= setting.style.detuning ** (2 * detuned[:, None])
-        return _Way(blend(means, progress), curvatures, offsets, progress, effort, field)
+        return _Way(blend(means, progress), curvatures, offsets, progress, effort, field, detuning**2)
 
-    def _clock(self, setting: Setting, surveyed: PairAim, softest: Array) -> Chebyshev:
-        """From the share of the time to the share of the way."""
+    def usual_progress(self, setting: Setting, share: Array, surveyed: PairAim) -> Array:
+        """From the `share` of the time to that of the way, where no schedule says otherwise."""
+        softest = self.softest(setting, surveyed)
         steps, distance = np.linspace(0, 1, len(softest)), np.diff(surveyed.way.places)[:, 0]
         span, sag = abs(math.log(distance[-1] / distance[0])), np.log(softest / softest[[0, -1]].max())
         slew = np.abs(np.gradient(surveyed.volts, steps, axis=0)).max(axis=1) / np.abs(surveyed.volts).max()
@@ -279,7 +281,12 @@ class Split(Pair):
         pace = np.exp(Chebyshev.fit(steps, np.log(effort) / 2, 6)(steps))
         elapsed = np.append(0, np.cumsum(pace[1:] + pace[:-1]))
         way = Chebyshev.fit(elapsed / elapsed[-1], steps, 10)
-        return (way - way(0)) / (way(1) - way(0))
+        return (way(setting.ramp(share)) - way(0)) / (way(1) - way(0))
+
+
+def stiffening_effort(effort: float, gone: Array, finished: Array | float) -> Array:
+    """At the share `gone` of a split's way outwards. `finished` wells take all the voltage that they need."""
+    return (effort + (1 - effort) * finished) * rising(gone, _STIFFENING)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -124,6 +124,7 @@ def _mode_cost(model: TrapModel, route: Route, well: Well, volts: Array) -> Arra
     squares, axial = np.linalg.eigvalsh(whole[:, across[:, None], across]), well.axial_modes(model.ions)[0]
     radial = np.sqrt(squares.clip(min=0))
     gaps = (radial[..., None] - axial) / (_DEGENERACY_WIDTH * axial[0])
-    buckling = (1 - squares[:, 0] / axial[0] ** 2).clip(min=0)
+    # A free splitting is held only loosely on the way, so the slowest radial mode needs a margin.
+    buckling, softness = ((1 - squares[:, 0] / (factor * axial[0] ** 2)).clip(min=0) for factor in (1, 4))
     mixing = (1 / (1 + gaps**2) ** 2).sum(axis=(1, 2))
-    return image_nearness(model, radial).sum(axis=1) + mixing / 2 + 100 * buckling**2
+    return image_nearness(model, radial).sum(axis=1) + mixing / 2 + 100 * buckling**2 + 5 * softness**2
