@@ -11,6 +11,9 @@ from calibrations.calibration import Calibration, Ion
 from hardware.rig import Rig
 from waveforms.arrays import Array, Pair
 
+USUAL_SETTLING = 2.9e-6
+"""The time, in s, that may be added to a move of a few microseconds."""
+
 
 @dataclass(frozen=True)
 class Rotation:

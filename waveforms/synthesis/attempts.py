@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from waveforms.experiment import Experiment
+from waveforms.experiment import USUAL_SETTLING, Experiment
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.sampling import SampledMove
 from waveforms.synthesis.quantised import QuantisedMove
@@ -16,8 +16,8 @@ Way = Literal["smooth", "slower", "rests", "quickest"]
 """How the added time is spent: on the quietest smooth design, on the same design more slowly, on rests around
 it, or as little of it as the filters need."""
 
-# In s: what a move of a few microseconds may gain, and from how long on a move may gain more than that.
-_USUAL_SETTLING, _FAST_MOVE = 2.9e-6, 25e-6
+# In s. A longer move may gain more than the usual settling.
+_FAST_MOVE = 25e-6
 _BRIEF_LAGS = 3
 # A designed M(t) is tried again above this error, and with more time than usual above the second.
 _ACCURATE, _GOOD = 1e-6, 5e-5
@@ -59,9 +59,9 @@ def attempts(experiment: Experiment, model: TrapModel, move: SampledMove) -> lis
         (time for time in (experiment.extra_time, experiment.max_settling) if time is not None), None
     )
     skew = max(model.delays) - min(model.delays)
-    usual = (everyday_allowance(model, duration) if free else max(_USUAL_SETTLING, 4 * model.period)) + skew
+    usual = (everyday_allowance(model, duration) if free else max(USUAL_SETTLING, 4 * model.period)) + skew
     usual, failing = usual if stated is None else stated, late_or_above(limit)
-    ample = max(_USUAL_SETTLING, duration / 2, 8 * model.period) + skew
+    ample = max(USUAL_SETTLING, duration / 2, 8 * model.period) + skew
     more = [ample] * (stated is None and ample > usual and (not free or duration <= _FAST_MOVE))
     if free or experiment.extra_time is not None:
         ways: list[Way] = ["smooth", "quickest"] if free else ["slower", "rests", "quickest"]
@@ -91,7 +91,7 @@ def attempts(experiment: Experiment, model: TrapModel, move: SampledMove) -> lis
 def everyday_allowance(model: TrapModel, duration: float) -> float:
     """The time, in s, that a move whose way is free may gain. A fast move was asked for its speed."""
     everyday = duration / 10 + 6 * model.lag + 4 * model.period
-    return min(everyday, max(_USUAL_SETTLING, 4 * model.period, 2 * (duration - _FAST_MOVE)))
+    return min(everyday, max(USUAL_SETTLING, 4 * model.period, 2 * (duration - _FAST_MOVE)))
 
 
 def brief_settling(experiment: Experiment) -> float:

@@ -12,16 +12,14 @@ import numpy as np
 from hardware.playlist import Playlist
 from waveforms.arrays import Array
 from waveforms.model.deviations import Deviation
-from waveforms.model.dynamics import Dynamics
-from waveforms.model.motion import Motion
 from waveforms.model.path import Path
-from waveforms.model.scoring import Transfer, as_real
 from waveforms.model.target import Target
 from waveforms.synthesis.optimising.refinement import Iterate, Objective, descend, within_mixing_limit
 from waveforms.synthesis.optimising.robust import Search
 from waveforms.synthesis.optimising.starts import Choices
 from waveforms.synthesis.planning.sampling import Move
 from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.rounding.closing import Closing
 from waveforms.synthesis.rounding.codes import cancel_rounding
 from waveforms.synthesis.rounding.quantiser import Quantiser
 from waveforms.synthesis.rounding.shaping import Shaper
@@ -38,7 +36,6 @@ _HEAD_DAMPING = 30.0
 _ROBUST_GOAL, _ROBUST_PRICE = 5e-8, 1e-6
 # So many quanta are cancelled in the rounding itself, to first order.
 _LINEAR = 1.0
-_CLOSING_ROUNDS = 4
 # The share of the error limit that squeezing and exchange may take before the rounding.
 _MIXING_SHARE = 0.75
 
@@ -138,7 +135,6 @@ class QuantisedMove:
         cls, quantiser: Quantiser, index: int, objective: Objective, samples: Array, lead: int, limit: float
     ) -> QuantisedMove:
         """Codes within the error `limit`, for a long move that is quiet already and should stay as it is."""
-        model, dac, target = quantiser.model, quantiser.dac, objective.target
         iterate = replace(objective, rough=True, whole=True, mixing=False).at(samples)
         if iterate.error > _LINEAR or iterate.shortfall:
             iterate = descend(iterate, _LINEAR / 10)
@@ -146,38 +142,8 @@ class QuantisedMove:
         if mixing > limit or iterate.total_error > 10 * _LINEAR:
             nearest = cls.nearest(quantiser, index, iterate.samples, lead)
             return replace(nearest, unrounded_error=iterate.total_error, error=iterate.total_error)
-        shaper, codes, best = Shaper.of(iterate.transfer, dac), dac.exact_codes(iterate.samples), None
-
-        def left(codes: Array) -> Transfer:
-            dynamics = Dynamics(model, linearised=False)
-            return Transfer(Motion(dynamics, dac.volts(codes), target.traps), target)
-
-        transfer = left(codes)
-        for _ in range(_CLOSING_ROUNDS):
-            transfer = left(codes := shaper.codes(codes, quantiser.limits, _displacements(transfer)))
-            error = mixing + float(transfer.gains.sum(axis=1).max())
-            if not best or error < best.error:
-                best = cls(codes, lead, mixing, error, objective, iterate.samples)
-            if error < mixing + (1 - _MIXING_SHARE) * limit / 2:
-                break
-        assert best
-        if best.error < limit and mixing > limit / 10:
-            # Modes that mix so much are near a resonance, where the codes and the finer steps matter.
-            best = replace(best, error=Transfer.of(model, dac.volts(best.codes), target).score.total_error)
-            objective, mixing = replace(objective, whole=True), 0.0
-        else:
-            objective = replace(objective, mixing=False, closing=True)
-        if best.error < limit:
-            return best
-        # A few strong electrodes make no finer DAC among them, so only a search finds codes that cancel.
-        moved_to = objective.at(dac.volts(best.codes)).moved_to
-        codes, error = cancel_rounding(best.codes, dac, quantiser.limits, moved_to, (limit - mixing) / 4)
-        return replace(best, codes=codes, error=mixing + error)
-
-
-def _displacements(transfer: Transfer) -> Array:
-    """As real numbers (2 × modes,), averaged over the RF's phase."""
-    return as_real(transfer.misses[..., -1].mean(axis=0))
+        codes, error = Closing(quantiser, objective, iterate, limit).codes()
+        return cls(codes, lead, mixing, error, objective, iterate.samples)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 
 from waveforms.design.arguments import FREQUENCY_RANGE, DurationError, require_duration
-from waveforms.experiment import Expansion, Experiment, Return, Rotation, Swap
+from waveforms.experiment import USUAL_SETTLING, Expansion, Experiment, Return, Rotation, Swap
 from waveforms.files.inputs.rf_feasibility import check_rf, wanted_frequencies
 from waveforms.files.inputs.workload import Workload, estimate_workload, memory_limit, move_durations
 from waveforms.files.text.documents import Document
@@ -21,7 +21,6 @@ _FEWEST_SAMPLES = 0.5
 _FEWEST_PERIODS = 0.05
 _LONG_DELAY, _LONG_DELAY_IN_SAMPLES = 1e-4, 2000
 _SLOW_FILTER = 25
-_USUAL_SETTLING = 2.9e-6
 _SMALL_MEMORY = 5e7
 _LONGEST_BUILD = 86_400
 
@@ -82,7 +81,7 @@ def _check_delays(experiment: Experiment, document: Document, longest_move: floa
 def _check_filters(experiment: Experiment, document: Document, longest_move: float) -> None:
     """Lines that stay at rest may be slow, so only the fastest line counts."""
     line = min(experiment.rig.lines, key=lambda own: own.filter.lag)
-    allowed = longest_move + max(_USUAL_SETTLING, experiment.max_settling or 0, experiment.extra_time or 0)
+    allowed = longest_move + max(USUAL_SETTLING, experiment.max_settling or 0, experiment.extra_time or 0)
     if line.filter.lag > _SLOW_FILTER * allowed:
         slowest = max(range(len(line.filters)), key=lambda k: line.filters[k].lag)
         raise document.error(

@@ -4,9 +4,10 @@ Each ion departs from its designed place by u, and
 
     ü = −(error + c₂ u + c₃ u²/2 + c₄ u³/6) + f f′ / k + the change in the other ions' repulsion.
 
-The term in f is the softening that comes from yielding to a radial force f(u) against the stiffness k. A gain error's force goes with the voltages, and a cutoff error's with their rate of change. The DAC's steps add
-that rate times a sawtooth, as far as the filters pass it. All coefficients come from tables along the way. A
-merge is followed backwards.
+The term in f is the softening that comes from yielding to a radial force f(u) against the stiffness k. A gain
+error's force goes with the voltages, and a cutoff error's with their rate of change. The DAC's steps add that
+rate times a sawtooth, as far as the filters pass it. All coefficients come from tables along the way. A merge
+is followed backwards.
 """
 
 from __future__ import annotations
@@ -78,8 +79,10 @@ class SplitModel:
     def quanta(self, gone: Array, detuning: Array, effort: Array) -> Array:
         """On each rig, for the share `gone` of the way, the `detuning` and the `effort` (steps,)."""
         model, step, (asked, table) = self.setting.model, self.duration / (self.steps - 1), self._tables
-        missing, raising, lowering = (np.interp(gone, np.linspace(0, 1, _TABLE), row) for row in asked)
-        missing *= detuning**2
+        missing, tunable, raising, lowering = (
+            np.interp(gone, np.linspace(0, 1, _TABLE), row) for row in asked
+        )
+        missing += tunable * (detuning**2 - 1)
         taken = np.abs(missing) * np.where(missing > 0, raising, lowering)
         added = missing * affordable_share(taken, effort)
         course = np.column_stack([gone, added, *np.gradient([gone, added], step, axis=1), self._sawtooth])
@@ -105,15 +108,17 @@ class SplitModel:
     def _tables(self) -> tuple[Array, Array]:
         """Along the way outwards, for the gentlest voltages and per unit of curvature that is added to them.
 
-        The first (3, way) has the curvature that the ends ask to add, and the room
-        that adding or removing one unit takes. The second (way, ions, entries, 2) has the ion's place, c₂ to
-        c₄, a uniform field's force, and for each direction the force of a gain error, its slope and its curvature.
+        The first (4, way) has the curvature that the ends ask to add, the part that can be detuned, and the
+        room that adding or removing one unit takes. The second (way, ions, entries, 2) has the ion's place,
+        c₂ to c₄, a uniform field's force, and for each direction the force of a gain error, its slope and its
+        curvature.
         """
         setting, split, aim = self.setting, self.split, self.aim
         assert aim.stiffness
         gentlest, unit, taken = stiffening(setting, self.aims, aim)
         wanted, way = aim.stiffness.wanted[:, 0], np.linspace(0, 1, len(unit))
-        asked = np.column_stack([wanted - aim.stiffness.made(gentlest)[:, 0], taken])
+        tunable = wanted - split.harmonic_curvature(setting, np.diff(aim.way.places)[:, 0])
+        asked = np.column_stack([wanted - aim.stiffness.made(gentlest)[:, 0], tunable, taken])
         way, places = way if len(split.end) == 2 else 1 - way, aim.positions[..., setting.route.axis]
         volts = np.stack(
             [np.pad(gentlest, ((0, 0), (0, 1)), constant_values=1), np.pad(unit, ((0, 0), (0, 1)))], -1
@@ -153,7 +158,8 @@ class SplitModel:
     @cached_property
     def _errors(self) -> tuple[Array, Array]:
         """Of the gains, the delays and the images (3, directions, rigs), and then the stray field and the
-        factor on the curvature (2, rigs). The first direction is that of all lines together, and the first rig is as described.
+        factor on the curvature (2, rigs). The first direction is that of all lines together, and the first
+        rig is as described.
         """
         model, stated = self.setting.model, self.tolerances
         count = (self._tables[1].shape[2] - _BY_LINE) // 3
@@ -191,7 +197,8 @@ def _follow(
     state: Array,
     now: Array,
 ) -> None:
-    """By leapfrog steps. `course` (steps, 5) has the way gone, the added curvature, their rates and the sawtooth.
+    """By leapfrog steps. `course` (steps, 5) has the way gone, the added curvature, their rates and the
+    sawtooth.
 
     The `state` (3, ions, rigs) holds the departures from the design, their speeds and their accelerations.
     """

@@ -34,7 +34,9 @@ _PLATEAUS = np.geomspace(0.2, 1.15, 20)
 _RANGES = np.repeat(
     [(-12, 12, 1.0), (-2.5, 0.3, 0.3), (0.03, 0.95, 0.2)], [SPEED_KNOTS, DETUNING_KNOTS, 1], 0
 ).T
-_ITERATIONS, _ROUGHNESS, _NEGLIGIBLE = 25, 5e-3, 1e-5
+_ROUGHNESS, _NEGLIGIBLE = 5e-3, 1e-5
+# The fewest and the most iterations. In between, they take this many steps of the model for each evaluation.
+_ITERATIONS, _STEPS = (8, 25), 4e4
 
 
 class SplitTiming:
@@ -81,9 +83,10 @@ class SplitTiming:
             bends = np.concatenate([np.diff(part, 2) for part in np.split(change[:-1], [SPEED_KNOTS])])
             return math.log(self._quanta(seed + scale * change, travel)) + _ROUGHNESS * bends @ bends
 
+        iterations = int(np.clip(_STEPS / sum(model.steps for model in self._models), *_ITERATIONS))
         bounds = Bounds((low - seed) / scale, (high - seed) / scale)
         found = minimize(
-            cost, 0 * seed, method="SLSQP", bounds=bounds, options={"maxiter": _ITERATIONS, "ftol": 1e-3}
+            cost, 0 * seed, method="SLSQP", bounds=bounds, options={"maxiter": iterations, "ftol": 1e-3}
         )
         return seed + scale * found.x * (found.fun < cost(0 * seed))
 

@@ -115,7 +115,7 @@ class StartSearch:
         best = Choices(_SPLITTING) if splits else Choices()
         quanta(best)
         for style in self._scheduled(_SCHEDULES if insistent else 1, goes_on) if splits else ():
-            best = min(best, *(Choices(style, smoothing) for smoothing in (0.0, 0.1)), key=quanta)
+            best = min(best, *(Choices(style, smoothing) for smoothing in (0.0, 0.15)), key=quanta)
         for _ in range(2):
             for name, values in self._alternatives(best):
                 best = min([best, *(best.changed(name, value) for value in values)], key=quanta)
@@ -186,7 +186,7 @@ class StartSearch:
     def _alternatives(self, best: Choices) -> Iterator[tuple[str, Sequence[float]]]:
         """Each choice with its values. Those that matter most come first."""
         if best.style.schedule:
-            yield from [("smoothing", (0.03, 0.2)), ("sharpness", (0.0, 1.0))]
+            yield from [("smoothing", (0.05, 0.25)), ("sharpness", (0.0, 1.0))]
             return
         guides = self._guides
         carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]

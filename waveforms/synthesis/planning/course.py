@@ -103,7 +103,6 @@ def _volts(setting: Setting, aims: Sequence[Aim], nearness: Array | None) -> Arr
     for aim in aims:
         if aim.stiffness:
             change = solver.unbounded(Terms.joined([terms, aim.stiffness])) - gentlest
-            change *= np.reshape(aim.firmness, (-1, 1))
             share = affordable_share(_room_taken(setting, terms, volts, change), aim.effort)
             volts = volts + share[:, None] * change
     extra = volts - gentlest

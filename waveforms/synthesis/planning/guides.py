@@ -112,14 +112,12 @@ class Aim:
     """The `terms` of one guide at each moment, and the `positions` (n, its ions, 3) at which those rest.
 
     A `stiffness` is a term that is met only as far as the share `effort` (n,) of the voltage left allows.
-    Of what the gentlest voltages lack of it, only the share `firmness` (n,) is asked for.
     """
 
     terms: Terms
     positions: Array
     stiffness: Terms | None = None
     effort: Array | float = 0.0
-    firmness: Array | float = 1.0
 
 
 Survey = Callable[[], Aim]

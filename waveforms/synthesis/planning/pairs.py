@@ -65,7 +65,6 @@ class _Way(NamedTuple):
     progress: Array
     effort: Array
     field: Array
-    firmness: Array | float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -212,7 +211,7 @@ class Pair(Guide):
             Terms(shares @ rows[:, :, AXIAL_FORCE], forces, single[[AXIAL_FORCE] * 2]),
             Terms(
                 np.diff(bends, axis=1),
-                np.diff(way.curvatures) * np.reshape(way.firmness, (-1, 1)),
+                np.diff(way.curvatures),
                 self.unlike * alike,
             ),
             *(Terms(means[:, group, others], ends[:, group, others], loose) for group in (0, 1)),
@@ -224,7 +223,6 @@ class Pair(Guide):
                 bends.mean(axis=1, keepdims=True), way.curvatures.mean(axis=1, keepdims=True), alike / 10
             ),
             effort=way.effort,
-            firmness=way.firmness,
             way=way,
             accelerations=accelerations,
             rows=rows,
@@ -268,7 +266,17 @@ class Split(Pair):
         progress = first * ((last / first) ** gone - 1) / (last - first)
         effort = stiffening_effort(setting.style.effort, gone if last > first else 1 - gone, finished)
         curvatures = blend(self._end_terms(setting)[..., AXIAL_CURVATURE], progress)
-        return _Way(blend(means, progress), curvatures, offsets, progress, effort, field, detuning**2)
+        least = self.harmonic_curvature(setting, first * (last / first) ** gone)[:, None]
+        curvatures += (detuning[:, None] ** 2 - 1) * (curvatures - least)
+        return _Way(blend(means, progress), curvatures, offsets, progress, effort, field)
+
+    def harmonic_curvature(self, setting: Setting, distance: Array) -> Array:
+        """Of a single well that holds the two groups at that `distance` (n,). No detuning goes below it."""
+        distances = np.diff(self._end_places(setting)[0])[:, 0]
+        return (
+            self._end_terms(setting)[distances.argmin(), :, AXIAL_CURVATURE].mean()
+            * (distances.min() / distance) ** 3
+        )
 
     def usual_progress(self, setting: Setting, share: Array, surveyed: PairAim) -> Array:
         """From the `share` of the time to that of the way, where no schedule says otherwise."""

@@ -1,7 +1,7 @@
 """When a split has gone how far, and how stiff its wells are meanwhile.
 
 Both are splines in the share u of the travelling time, which runs outwards from the single well. The speed is
-u³ (1 − u)³ exp(spline), and the frequencies are exp(spline) times what the two ends ask.
+u³ (1 − u)³ exp(spline), and the frequencies are about exp(spline) times what the two ends ask.
 """
 
 from __future__ import annotations
