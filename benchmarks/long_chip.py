@@ -1,11 +1,19 @@
-"""Moves of several wells and of larger crystals, on a chip of 15 pairs of segments."""
+"""Moves of several wells and of larger crystals, on a chip of 15 pairs of segments.
+
+`python -m benchmarks.long_chip` prints the total error of each, by the tool and by the independent solver.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+import waveforms
 from benchmarks.rigs import Content, butterworth, rig
+from benchmarks.row import print_table, short
+from benchmarks.shots import total_error
 from benchmarks.traps import chip
 
 TOLERANCES = {"gain": "0.02 %", "cutoff": "1 %"}
@@ -59,3 +67,20 @@ def moves() -> dict[str, Content]:
             3, move([well([1, 2], -70, 1), third], [well([2, 1], -70, 1), third], 60)
         ),
     }
+
+
+def independent_error(program: waveforms.Program) -> float:
+    summary, wells = program.summary, program.summary["wells"]
+    places = tuple(1e-6 * np.array(summary[f"{end}_positions_um"]) for end in ("start", "end"))
+    return total_error(program.experiment, program.volts, places, len(wells["start"]) != len(wells["end"]))
+
+
+if __name__ == "__main__":
+    programs = ((name, waveforms.build(content)) for name, content in moves().items())
+    print_table(
+        ["Move", "Total error", "Independent"],
+        (
+            [name, short(built.summary["total_error"]), short(independent_error(built))]
+            for name, built in programs
+        ),
+    )

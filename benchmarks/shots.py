@@ -55,6 +55,17 @@ class _Trap(NamedTuple):
     step: float
 
 
+class _Shot(NamedTuple):
+    """The `gains` by displacement and by squeezing, and the map `alpha` from the first modes to the last.
+
+    At each end, `modes` says which are axial, and by how much each turns in an RF period.
+    """
+
+    gains: tuple[float, float]
+    alpha: Array
+    modes: list[tuple[Array, Array]]
+
+
 def quanta(
     experiment: Experiment,
     volts: Array,
@@ -72,10 +83,22 @@ def quanta(
     """
     random, ends = np.random.default_rng(seed), np.array(places or [[experiment.calibration.origin]] * 2)
     whole = [bool(squeezing_every) and rig % squeezing_every == 0 for rig in range(rigs)]
-    displacement, squeezing = np.array(
-        [_shot(experiment, volts, errors, random, each, ends) for each in whole]
-    ).T
+    shots = [_shot(experiment, volts, errors, random, each, ends) for each in whole]
+    displacement, squeezing = np.array([shot.gains if shot else (math.nan,) * 2 for shot in shots]).T
     return displacement + (np.nanmean(squeezing[whole]) if squeezing_every else 0)
+
+
+def total_error(experiment: Experiment, volts: Array, places: tuple[Array, Array], regroups: bool) -> float:
+    """On the rig as described: the quanta gained, and the worst share that an axial mode loses to others.
+
+    Axial modes of one frequency may mix, and all of them may in a move that `regroups` the ions.
+    """
+    shot = _shot(experiment, volts, Errors(), np.random.default_rng(0), True, np.array(places))
+    assert shot
+    (first, before), (last, after) = ((np.flatnonzero(axial), turns[axial]) for axial, turns in shot.modes)
+    power = np.abs(shot.alpha[:, first]) ** 2
+    allowed = regroups | np.isclose(after[:, None], before, rtol=0.02)
+    return sum(shot.gains) + float((1 - (power[last] * allowed).sum(axis=0) / power.sum(axis=0)).max())
 
 
 def _shot(
@@ -85,7 +108,7 @@ def _shot(
     random: np.random.Generator,
     whole: bool,
     ends: Array,
-) -> tuple[float, float]:
+) -> _Shot | None:
     rig, (trap, slowest) = experiment.rig, _drawn_trap(experiment, errors, random)
     gains = np.array([line.gain for line in rig.lines]) * random.normal(1, errors.gain, len(rig.lines))
     levels = volts[:, [rig.channels.index(line.channel) for line in rig.lines]]
@@ -95,15 +118,18 @@ def _shot(
     tail = math.ceil(_TAIL_TIME_CONSTANTS / (slowest * trap.step))
     sent = gains * np.concatenate([sent, np.tile(levels[-1], (tail, 1))])
     phase, before = random.uniform(0, 2 * np.pi), gains * levels[0]
-    orbit, first = _modes(trap, before, phase, ends[0])
+    orbit, first, first_turns = _modes(trap, before, phase, ends[0])
     end, derivatives = _flight(trap, orbit, before, sent, phase, whole)
-    orbit, last = _modes(trap, sent[-1], phase + trap.drive * trap.step * len(sent), ends[1])
+    orbit, last, last_turns = _modes(trap, sent[-1], phase + trap.drive * trap.step * len(sent), ends[1])
     size = len(orbit) // 2
     in_order = np.array_equal(*(np.argsort(state[:size:3]) for state in (end, orbit)))
     if first is None or last is None or not (np.abs(end - orbit)[:size].max() < orbit[2] / 2 and in_order):
-        return math.nan, math.nan
-    moved = np.linalg.solve(last, np.column_stack([end - orbit, derivatives @ first[:, size:]]))[:size]
-    return float((np.abs(moved[:, 0]) ** 2).sum()), float((np.abs(moved[:, 1:]) ** 2).sum())
+        return None
+    moved = np.linalg.solve(last, np.column_stack([end - orbit, derivatives @ first]))[:size]
+    shapes = (np.abs(basis[:size, :size]) ** 2 for basis in (first, last))
+    axial = [shape[::3].sum(axis=0) > shape.sum(axis=0) / 2 for shape in shapes]
+    gains = float((np.abs(moved[:, 0]) ** 2).sum()), float((np.abs(moved[:, 1 + size :]) ** 2).sum())
+    return _Shot(gains, moved[:, 1 : 1 + size], list(zip(axial, (first_turns, last_turns), strict=True)))
 
 
 def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Generator) -> tuple[_Trap, float]:
@@ -146,8 +172,11 @@ def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Genera
     )
 
 
-def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array, Array | None]:
-    """The periodic orbit, and the basis from (a, a*) to the departures from it, if they are stable."""
+def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array, Array | None, Array]:
+    """The periodic orbit, and the basis from (a, a*) to the departures from it if they are stable.
+
+    Last comes the angle by which each mode turns in an RF period.
+    """
     steps = round(2 * np.pi / trap.drive / trap.step)
     trap, size = trap._replace(step=2 * np.pi / trap.drive / steps), near.size
     orbit, held = np.append(near, np.zeros(size)), np.tile(volts, (steps, 1))
@@ -159,12 +188,13 @@ def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array,
             break
     values, vectors = np.linalg.eig(turn)
     if (vectors := vectors[:, values.imag < 0]).shape[1] < size:
-        return orbit, None
+        return orbit, None, np.empty(0)
     # Modes of one frequency need not come out orthogonal.
     form = np.kron([[0, 1], [-1, 0]], np.diag(np.repeat(trap.masses, 3)))
     actions, mixing = np.linalg.eigh(1j / hbar * vectors.conj().T @ form @ vectors)
     vectors = vectors @ mixing / np.sqrt(actions)
-    return orbit, np.column_stack([vectors, vectors.conj()])
+    vectors = vectors @ mixing.conj().T
+    return orbit, np.column_stack([vectors, vectors.conj()]), -np.angle(values[values.imag < 0])
 
 
 def _flight(

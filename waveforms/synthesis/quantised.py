@@ -37,7 +37,7 @@ _ROBUST_GOAL, _ROBUST_PRICE = 5e-8, 1e-6
 # So many quanta are cancelled in the rounding itself, to first order.
 _LINEAR = 1.0
 # The share of the error limit that squeezing and exchange may take before the rounding.
-_MIXING_SHARE = 0.75
+_MIXING_SHARE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +137,11 @@ class QuantisedMove:
         """Codes within the error `limit`, for a long move that is quiet already and should stay as it is."""
         iterate = replace(objective, rough=True, whole=True, mixing=False).at(samples)
         if iterate.error > _LINEAR or iterate.shortfall:
+            # A split is far from linear in its soft middle, so its end is changed if that is enough.
+            ending = replace(iterate.objective, whole=False, closing=True)
+            if objective.target.regroups and not iterate.shortfall:
+                samples = descend(Iterate(ending, samples, iterate.transfer), _LINEAR / 10).samples
+                iterate = iterate.moved_to(samples)
             iterate = descend(iterate, _LINEAR / 10)
         mixing = (iterate := within_mixing_limit(iterate, _MIXING_SHARE * limit)).mixing_error
         if mixing > limit or iterate.total_error > 10 * _LINEAR:

@@ -18,6 +18,9 @@ from waveforms.synthesis.planning.statics import floquet_correction, map_of, sta
 from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.verdict.wells import shortfalls
 
+_FRACTIONS = {1: "", 2: "half ", 3: "a third of "}
+_IN_STEP, _PASSED = 5e-3, 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class DesignCheck:
@@ -44,8 +47,25 @@ def check_design(experiment: Experiment, model: TrapModel, parts: Sequence[Traje
                 f"and the trap {happens}: for one ion, a trap is the same "
                 "after half a turn. To go the whole way, use steps of at most 90°."
             )
+    warnings += [] if whole.is_hold else _in_step_with_rf(model)
     fixed = any(map_of(model, move.turn.start[0]).has_fixed_trace for move in whole.moves if move.turn)
     return DesignCheck(designed_repulsion(model, parts), tuple(dict.fromkeys(warnings)), fixed)
+
+
+def _in_step_with_rf(model: TrapModel) -> list[str]:
+    """An image on the RF's frequency mixes with the micromotion, and so acts as a slow field would."""
+    rf, rate = model.drive / (2 * math.pi), model.rig.sample_rate
+    multiple, passed = (
+        round(rf / rate),
+        max(abs(line.filter.response(np.array([rf]))[0]) for line in model.rig.lines),
+    )
+    if multiple not in _FRACTIONS or abs(multiple * rate / rf - 1) > _IN_STEP or passed < _PASSED:
+        return []
+    return [
+        f"the samples come at {_FRACTIONS[multiple]}the RF's frequency of {rf / 1e6:.4g} MHz, and the "
+        "filters pass that. The DAC's steps then push the ions through their micromotion, by an amount that "
+        "depends on the RF's phase. Filter the lines, or change the sample rate by some percent."
+    ]
 
 
 def _exact_warnings(model: TrapModel, move: Move) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from pytest import approx
 import waveforms
 from benchmarks.everyday import median_quanta
 from benchmarks.everyday_requests import request
-from benchmarks.long_chip import move, on_long_chip, well
+from benchmarks.long_chip import independent_error, move, on_long_chip, well
 from benchmarks.rigs import butterworth, rc
 from benchmarks.shots import Errors, quanta
 from benchmarks.traps import on_chip, transport
@@ -46,7 +46,7 @@ def displaced(program):
 def test_each_basic_move_ends_at_rest_in_its_layout(start, end, microseconds):
     program = built(sum(len(entry["ions"]) for entry in end), move(start, end, microseconds))
     assert program.summary["total_error"] < 1e-4
-    assert displaced(program) < 1e-4
+    assert independent_error(program) < 1e-4
     places = 1e6 * ends(program)[1][:, 0]
     for entry in end:
         ions = np.array(entry["ions"]) - 1
@@ -111,3 +111,16 @@ def test_steps_at_three_times_the_rf_do_not_drive_the_modes_of_drawn_rigs():
     program = waveforms.build(on_chip(transport(70, 1, "30 us"), ions=1, filters=rc(300), rate="30.3 MS/s"))
     assert program.summary["expected_quanta"] < 1e-3
     assert median_quanta(program, program.volts, 3) < 1e-3
+
+
+def test_a_soft_merge_is_given_a_schedule_that_withstands_gain_errors():
+    """With the usual clock it leaves some ten quanta."""
+    program = waveforms.build(request(54).content)
+    assert program.summary["attempts"][0]["choices"]["schedule"]
+    assert median_quanta(program, program.volts, 3) < 0.05
+
+
+def test_samples_in_step_with_the_rf_are_named():
+    unfiltered = on_chip(transport(1, 1, "5 us"), ions=1, filters=rc(2e5), rate="20 MS/s", tolerances=EXACT)
+    (warning,) = waveforms.build(unfiltered, {"refine": False, "error_limit": 1e9}).summary["warnings"]
+    assert "half the RF's frequency" in warning

@@ -245,15 +245,15 @@ def within_mixing_limit(iterate: Iterate, limit: float) -> Iterate:
     """With squeezing and exchange just below `limit`, if they can be steered there. Going further would only
     add voltages that cancel on no real rig.
     """
-    objective, damping = (
-        replace(iterate.objective, mixing=True, shift_scale=_PURE_SHIFT),
-        _LEAST_DAMPING * limit,
-    )
+    objective, damping = replace(iterate.objective, mixing=True), 10 * limit
+    # Between parting ions, curvature without a force takes large voltages.
+    if not objective.target.regroups:
+        objective, damping = replace(objective, shift_scale=_PURE_SHIFT), _LEAST_DAMPING * limit
     if not objective.steers_mixing or iterate.mixing_error <= limit:
         return iterate
     iterate = Iterate(objective, iterate.samples, iterate.transfer)
     for _ in range(_PATIENCE):
-        residuals = iterate.residuals * (1 - math.sqrt(0.6 * limit / (error := iterate.mixing_error)))
+        residuals = iterate.residuals * (1 - math.sqrt(0.8 * limit / (error := iterate.mixing_error)))
         residuals[-2 * iterate.transfer.misses.shape[1] :] = 0
         following = iterate.changed(
             LimitedStep(iterate, iterate.jacobian, residuals, damping, _LONGEST_STEP).change

@@ -29,7 +29,7 @@ from waveforms.synthesis.planning.schedule import (
 
 _STATIONS = 97
 _CAUTIONS, _EFFORTS, _TRAVELS = (0.8, 1.8), (0.15, 0.4, 0.75), (1.0, 0.9)
-_PLATEAUS = np.geomspace(0.2, 1.15, 20)
+_PLATEAUS, _LEANINGS = np.geomspace(0.2, 1.15, 14), (2.0, 5.0)
 # The least, the greatest and the usual step of a speed's coefficient, a detuning's and the effort.
 _RANGES = np.repeat(
     [(-12, 12, 1.0), (-2.5, 0.3, 0.3), (0.03, 0.95, 0.2)], [SPEED_KNOTS, DETUNING_KNOTS, 1], 0
@@ -39,11 +39,26 @@ _ROUGHNESS, _NEGLIGIBLE = 5e-3, 1e-5
 _ITERATIONS, _STEPS = (8, 25), 4e4
 
 
-class SplitTiming:
-    """For the splits and merges of a `move`, which share one schedule that takes `duration` (s)."""
+def scheduled_styles(move: Move, duration: float, tolerances: Tolerances) -> Iterator[Style]:
+    """For a move's splits in `duration` (s), each shaped from another beginning. The best come first."""
+    timings = [_Timing(move, duration, tolerances, leaning) for leaning in _LEANINGS]
+    seeds = [(timing, *seed) for timing in timings if timing.holds for seed in timing.seeds()]
+    costs = np.array([timing.quanta(values, travel) for timing, values, travel in seeds])
+    features = np.array([(timing.leaning, values[SPEED_KNOTS], values[-1]) for timing, values, _ in seeds])
+    while (costs < math.inf).any():
+        timing, values, travel = seeds[best := int(costs.argmin())]
+        costs[(np.abs(features - features[best]) < 0.2).all(axis=1)] = math.inf
+        *found, effort = timing.shaped(values, travel).tolist()
+        schedule = Schedule(tuple(found[:SPEED_KNOTS]), tuple(found[SPEED_KNOTS:]), travel)
+        yield Style(smoothness=1, effort=effort, leaning=timing.leaning, schedule=schedule)
 
-    def __init__(self, move: Move, duration: float, tolerances: Tolerances) -> None:
-        self._setting = setting = replace(move.setting, style=Style(smoothness=1))
+
+class _Timing:
+    """A move's splits and merges, which share one schedule. Its values end with the effort."""
+
+    def __init__(self, move: Move, duration: float, tolerances: Tolerances, leaning: float) -> None:
+        self.leaning = leaning
+        self._setting = setting = replace(move.setting, style=Style(smoothness=1, leaning=leaning))
         aims = survey(setting, move.guides, _STATIONS)
         self._models = [
             SplitModel(setting, guide, aims, aim, duration, tolerances)
@@ -52,19 +67,11 @@ class SplitTiming:
         ]
         self._bases: dict[tuple[int, float], tuple[Array, Array]] = {}
 
-    def best_styles(self, count: int) -> Iterator[Style]:
-        """Shaped from so many unlike beginnings, the most promising first."""
-        seeds = list(self._seeds())
-        costs = np.array([self._quanta(*seed) for seed in seeds])
-        features = np.array([(values[SPEED_KNOTS], values[-1]) for values, _ in seeds])
-        for _ in range(count):
-            values, travel = seeds[best := int(costs.argmin())]
-            costs[(np.abs(features - features[best]) < 0.2).all(axis=1)] = math.inf
-            *found, effort = self._shaped(values, travel).tolist()
-            schedule = Schedule(tuple(found[:SPEED_KNOTS]), tuple(found[SPEED_KNOTS:]), travel)
-            yield replace(self._setting.style, effort=effort, schedule=schedule)
+    @property
+    def holds(self) -> bool:
+        return all(model.split.softest(self._setting, model.aim).min() > 0 for model in self._models)
 
-    def _seeds(self) -> Iterator[tuple[Array, float]]:
+    def seeds(self) -> Iterator[tuple[Array, float]]:
         """The usual clocks, with the wells kept at some share of their frequency until they have arrived."""
         model, images = self._models[0], any(model.meets_images for model in self._models)
         for caution in _CAUTIONS:
@@ -76,12 +83,12 @@ class SplitTiming:
             ):
                 yield np.concatenate([speeds, np.full(DETUNING_KNOTS, math.log(factor)), [effort]]), travel
 
-    def _shaped(self, seed: Array, travel: float) -> Array:
+    def shaped(self, seed: Array, travel: float) -> Array:
         low, high, scale = _RANGES
 
         def cost(change: Array) -> float:
             bends = np.concatenate([np.diff(part, 2) for part in np.split(change[:-1], [SPEED_KNOTS])])
-            return math.log(self._quanta(seed + scale * change, travel)) + _ROUGHNESS * bends @ bends
+            return math.log(self.quanta(seed + scale * change, travel)) + _ROUGHNESS * bends @ bends
 
         iterations = int(np.clip(_STEPS / sum(model.steps for model in self._models), *_ITERATIONS))
         bounds = Bounds((low - seed) / scale, (high - seed) / scale)
@@ -90,7 +97,7 @@ class SplitTiming:
         )
         return seed + scale * found.x * (found.fun < cost(0 * seed))
 
-    def _quanta(self, values: Array, travel: float) -> float:
+    def quanta(self, values: Array, travel: float) -> float:
         """The mean of their cube roots, cubed, which a few nearly lost rigs do not rule."""
         total = _NEGLIGIBLE
         for model in self._models:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.limits import Limits
 from waveforms.synthesis.optimising.compensation import ARRIVED, Compensated, smoothed
 from waveforms.synthesis.optimising.split_model import LOSS, NOMINAL_SHARE
-from waveforms.synthesis.optimising.split_timing import SplitTiming
+from waveforms.synthesis.optimising.split_timing import scheduled_styles
 from waveforms.synthesis.planning.guides import Carry, Guide, Style
 from waveforms.synthesis.planning.pairs import Pair, Split
 from waveforms.synthesis.planning.radials import image_nearness
@@ -40,9 +41,11 @@ _LONG_WAY, _SHORT_WAY = 16.0, 3.0
 _LOUD, _PERSISTENCE = 0.05, 2.5
 # In a long move, the voltages that undo squeezing or exchange leave about so many times as many quanta.
 _MIXING_PRICE = 300.0
+# Beyond this share of the error limit they must be undone, which can multiply a loud move's quanta tenfold.
+_UNSTEERED = 0.8
 _DETUNINGS = np.linspace(0.7, 1.35, 66)
-# So many schedules are tried for a split, each shaped from another beginning.
-_SCHEDULES = 3
+# A split tries schedules that are shaped from unlike beginnings, until it leaves fewer quanta than these.
+_ENOUGH = (0.002, 0.01, 5.0, 5.0, 5.0, 5.0)
 _SPLITTING = Style(smoothness=1, cruise=0.45, caution=1.8)
 # What designing a move costs for each ion, in the units of `pass_work`.
 _PLANNING_WORK = 8e3
@@ -114,8 +117,10 @@ class StartSearch:
         splits = any(isinstance(guide, Split) for guide in self._guides)
         best = Choices(_SPLITTING) if splits else Choices()
         quanta(best)
-        for style in self._scheduled(_SCHEDULES if insistent else 1, goes_on) if splits else ():
+        for count, style in enumerate(self._scheduled(goes_on) if splits else (), 1):
             best = min(best, *(Choices(style, smoothing) for smoothing in (0.0, 0.15)), key=quanta)
+            if not insistent or quanta(best) < _ENOUGH[count - 1]:
+                break
         for _ in range(2):
             for name, values in self._alternatives(best):
                 best = min([best, *(best.changed(name, value) for value in values)], key=quanta)
@@ -175,7 +180,9 @@ class StartSearch:
         nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
         mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
         # The louder a long move is, the more of it hangs on every voltage.
-        dearer = max(_MIXING_PRICE, 2 * typical / self.error_limit)
+        dearer = max(
+            _MIXING_PRICE, (2 + 20 * (mixing > _UNSTEERED * self.error_limit)) * typical / self.error_limit
+        )
         price = NOMINAL_SHARE if is_quick(self.model, self.length) else dearer
         return float(typical + price * max(mixing - self.error_limit / 3, 0))
 
@@ -186,7 +193,7 @@ class StartSearch:
     def _alternatives(self, best: Choices) -> Iterator[tuple[str, Sequence[float]]]:
         """Each choice with its values. Those that matter most come first."""
         if best.style.schedule:
-            yield from [("smoothing", (0.05, 0.25)), ("sharpness", (0.0, 1.0))]
+            yield from [("smoothing", (0.25,)), ("sharpness", (0.0, 1.0)), ("smoothing", (0.05, 0.35))]
             return
         guides = self._guides
         carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]
@@ -206,7 +213,7 @@ class StartSearch:
         yield "smoothing", (0.35,)
         yield "detuning", (0.85, 1.15) * bool(carried or turned)
 
-    def _scheduled(self, count: int, goes_on: Callable[[], bool]) -> Iterator[Style]:
+    def _scheduled(self, goes_on: Callable[[], bool]) -> Iterator[Style]:
         """Schedules for its splits, for as long as the search goes on."""
         if not goes_on():
             return
@@ -215,7 +222,7 @@ class StartSearch:
             (self.length - 2) * self.model.period,
         )
         with suppress(LimitError, UnreachableError, RefusedError):
-            for style in SplitTiming(move, duration, self.tolerances).best_styles(count):
+            for style in islice(scheduled_styles(move, duration, self.tolerances), len(_ENOUGH)):
                 yield style
                 if not goes_on():
                     return

@@ -49,7 +49,8 @@ class Style:
     way, the frequencies of a well that travels or turns are `detuning` times what its ends ask, and that
     across a turning crystal `spreading` times more. A split takes the share `effort` of the voltage that is
     left to stay stiff, and slows its clock as the lowest frequency to the power −`caution`. A `schedule`
-    replaces its clock and its detuning.
+    replaces its clock and its detuning. Its wells' axes may lean `leaning` times as far as a single well's,
+    which saves voltage but softens them.
     """
 
     smoothness: int = 0
@@ -58,6 +59,7 @@ class Style:
     effort: float = 0.6
     caution: float = 1.0
     spreading: float = 1.0
+    leaning: float = 5.0
     schedule: Schedule | None = None
 
 

@@ -47,9 +47,9 @@ _WRONG_PLACE = 50e-9
 _STIFFENING = 0.4
 # The shares of an exchange in which the ions approach, and of the approach in which the wells become alike.
 _APPROACH, _TUNING = 0.3, 0.5
-# How much wider than in one well the tolerances are: of the distance from the null, of the axis, and of the
-# two wells' difference. That leaves more voltage to keep the wells stiff. A leaning axis softens them again.
-_LEAVING, _TILTING, _UNLIKE = 2.0, 2.0, 20.0
+# How much wider than in one well the tolerances are: of the distance from the null, and of the two wells'
+# difference. That leaves more voltage to keep the wells stiff.
+_LEAVING, _UNLIKE = 2.0, 20.0
 
 
 class _Way(NamedTuple):
@@ -205,7 +205,7 @@ class Pair(Guide):
         single = tolerances(setting.model, *self.start, *self.end)
         single[RADIAL] = single[RADIAL].max()
         others = np.delete(np.arange(8), [AXIAL_FORCE, AXIAL_CURVATURE])
-        loose = (single * [1, _LEAVING, _LEAVING, 1, _TILTING, _TILTING, 1, 1])[others]
+        loose = (single * [1, _LEAVING, _LEAVING, 1, *[setting.style.leaning] * 2, 1, 1])[others]
         bends, alike = means[:, :, AXIAL_CURVATURE], single[[AXIAL_CURVATURE]]
         parts = [
             Terms(shares @ rows[:, :, AXIAL_FORCE], forces, single[[AXIAL_FORCE] * 2]),

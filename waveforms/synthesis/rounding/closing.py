@@ -40,7 +40,7 @@ class Closing:
         if replace(self.objective, mixing=True).steers_mixing:
             # Codes that are shaped to leave the displacements alone can still modulate the curvature.
             mixing = (rounded := self.unrounded.moved_to(dac.volts(codes))).mixing_error
-            if mixing > (1 - 2 * _DISPLACED) * self.limit:
+            if mixing > (1 - _DISPLACED) * self.limit:
                 codes = self._unmixed(rounded, codes)
                 codes, displaced = self._at_rest(shaper, codes)
                 mixing = rounded.moved_to(dac.volts(codes)).mixing_error
