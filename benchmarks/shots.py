@@ -95,9 +95,10 @@ def total_error(experiment: Experiment, volts: Array, places: tuple[Array, Array
     """
     shot = _shot(experiment, volts, Errors(), np.random.default_rng(0), True, np.array(places))
     assert shot
-    (first, before), (last, after) = ((np.flatnonzero(axial), turns[axial]) for axial, turns in shot.modes)
+    first, last = (np.flatnonzero(axial)[np.argsort(turns[axial])] for axial, turns in shot.modes)
+    before = shot.modes[0][1][first]
     power = np.abs(shot.alpha[:, first]) ** 2
-    allowed = regroups | np.isclose(after[:, None], before, rtol=0.02)
+    allowed = regroups | np.isclose(before[:, None], before, rtol=0.02)
     return sum(shot.gains) + float((1 - (power[last] * allowed).sum(axis=0) / power.sum(axis=0)).max())
 
 

@@ -123,9 +123,7 @@ class Calibration:
 
     def _terms(self, points: Array, ion: Ion, known: Array | None) -> Array:
         """As many terms as are `known` of the potentials, with what this calibration changes in them."""
-        rf = self.rf.stiffness(ion) / ion.charge_to_mass if self.rf else np.zeros((3, 3))
-        gradient = np.vstack([self.gradient, self.stray_gradient, np.zeros(3)])
-        stated = pack(gradient, np.concatenate([self.curvature, [self.stray_curvature, rf]]))
+        stated = self._stated(ion)
         if known is None:
             terms = np.zeros((len(points), *stated.shape))
         else:
@@ -147,6 +145,15 @@ class Calibration:
         return {
             name: own for name, own in zip(self.potentials.electrodes, total.tolist(), strict=True) if own
         }
+
+    def shares(self, ion: Ion) -> Array:
+        """How much of each of the `potentials`, and last of their RF, is in each row of `taylor`."""
+        return self._shares(self._stated(ion))
+
+    def _stated(self, ion: Ion) -> Array:
+        rf = self.rf.stiffness(ion) / ion.charge_to_mass if self.rf else np.zeros((3, 3))
+        gradient = np.vstack([self.gradient, self.stray_gradient, np.zeros(3)])
+        return pack(gradient, np.concatenate([self.curvature, [self.stray_curvature, rf]]))
 
     def _shares(self, stated: Array) -> Array:
         """How much of each potential is in each row of `taylor`, whose terms at the null are `stated`."""

@@ -18,7 +18,7 @@ class Noise:
     def __init__(self, data: Measurements) -> None:
         self.measured = ~np.isnan(data.values)
         self.stated = self.measured & ~np.isnan(data.uncertainties)
-        angle = np.broadcast_to([column.angle for column in data.columns], data.values.shape)
+        angle = np.broadcast_to(data.quantities == "angle", data.values.shape)
         first_guess = np.where(angle, np.radians(1.0), 1e-3 * np.nanmean(data.frequencies))
         self.sigma = np.where(self.stated, data.uncertainties, first_guess)
         self.floor = 1e-4 * first_guess

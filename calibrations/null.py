@@ -13,7 +13,7 @@ _FLAT = 2e-3
 
 
 def step_to_null(gradient: Array, curvature: Array) -> Array:
-    return -np.linalg.pinv(curvature, rtol=_FLAT) @ gradient
+    return -(np.linalg.pinv(curvature, rtol=_FLAT) @ gradient[..., None])[..., 0]
 
 
 def newton_null(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,10 +43,15 @@ class Potentials(ABC):
 
     def taylor(self, points: Array) -> Array:
         """The terms (n, electrodes + 1, 49) about each of the `points` (n, 3)."""
-        sphere, inverse = sphere_fit()
-        radius, terms = _SPHERE * self.height, []
-        for first in range(0, len(points), _POINTS_AT_ONCE):
-            around = points[first : first + _POINTS_AT_ONCE, None] + radius * sphere
-            gradients = self.gradients(around.reshape(-1, 3)).reshape(*around.shape[:2], -1, 3)
-            terms.append(np.tensordot(gradients, inverse, ((1, 3), (1, 2))))
-        return np.concatenate(terms) / radius ** (_DEGREES - 1)
+        return taylor_terms(self.gradients, points, self.height)
+
+
+def taylor_terms(gradients: Callable[[Array], Array], points: Array, height: float) -> Array:
+    """(n, potentials, 49), from `gradients` that take points (m, 3) to (m, potentials, 3)."""
+    sphere, inverse = sphere_fit()
+    radius, terms = _SPHERE * height, []
+    for first in range(0, len(points), _POINTS_AT_ONCE):
+        around = points[first : first + _POINTS_AT_ONCE, None] + radius * sphere
+        found = gradients(around.reshape(-1, 3)).reshape(*around.shape[:2], -1, 3)
+        terms.append(np.tensordot(found, inverse, ((1, 3), (1, 2))))
+    return np.concatenate(terms) / radius ** (_DEGREES - 1)

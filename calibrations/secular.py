@@ -45,12 +45,15 @@ def secular_curvature(static: Array, rf: Array, drive: float) -> Array:
     return static + mixed + drive**2 * (square / 2 + 25 / 32 * square @ square)
 
 
-def secular_modes(static: Array, rf: Array, drive: float) -> SecularModes:
-    """The exact modes, from Hill's matrix. Raises `UnstableTrapError` outside the first stability region."""
+def secular_modes(static: Array, rf: Array, drive: float, doubled: Array | float = 0.0) -> SecularModes:
+    """The exact modes, from Hill's matrix. Raises `UnstableTrapError` outside the first stability region.
+
+    Off the RF null, micromotion adds a curvature `doubled` (3, 3) that goes as cos 2Ωt.
+    """
     q = 2 * np.linalg.norm(rf, 2) / drive**2
     highest = 4 if q < 0.2 else 5 if q < 0.5 else 7
     orders = np.arange(-highest, highest + 1)
-    coupling = _hill_coupling(static / drive**2, rf / drive**2, len(orders))
+    coupling = _hill_coupling(static / drive**2, rf / drive**2, len(orders), doubled / drive**2)
     _require_stable(coupling, orders, q)
     guess = np.linalg.eigvalsh(secular_curvature(static, rf, drive)) / drive**2
     tunes, vectors = _band_zeros(coupling, np.repeat(orders, 3), np.sqrt(np.clip(guess, 1e-8, 0.24)))
@@ -68,11 +71,12 @@ def periodic_orbit(static: Array, rf: Array, drive: float, push: Array, orders: 
     return np.linalg.solve(np.diag(np.repeat(orders, 3) ** 2.0) - coupling, source).reshape(-1, 3)
 
 
-def _hill_coupling(static: Array, rf: Array, count: int) -> Array:
+def _hill_coupling(static: Array, rf: Array, count: int, doubled: Array | float = 0.0) -> Array:
     coupling = np.zeros((count, 3, count, 3))
     index = np.arange(count)
     coupling[index, :, index] = static
     coupling[index[1:], :, index[:-1]] = coupling[index[:-1], :, index[1:]] = rf / 2
+    coupling[index[2:], :, index[:-2]] = coupling[index[:-2], :, index[2:]] = doubled / 2
     return coupling.reshape(3 * count, 3 * count)
 
 

@@ -9,7 +9,7 @@ from calibrations.measurements import Column, Measurements
 from calibrations.multipoles import derivatives
 from calibrations.secular import secular_modes
 
-COLUMNS = (Column("1"), Column("2"), Column("3"), Column("1", angle=True))
+COLUMNS = (Column("1"), Column("2"), Column("3"), Column("1", "angle"))
 NOISE = np.array([500.0, 500, 500, 0.01])
 
 

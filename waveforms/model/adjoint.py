@@ -101,7 +101,7 @@ def sweep_back(
             x, y = position[3 * ion, 0] - sums.centre[0], position[3 * ion + 1, 0] - sums.centre[1]
             z = position[3 * ion + 2, 0] - sums.centre[2]
             if len(errors.shares):
-                place_errors(errors, ion, (elapsed + step) // substeps, sums.centre)
+                place_errors(errors, ion, (elapsed + step) // substeps, place, sums.centre)
             for line in edges.lines:
                 table, integrand = field.terms[place, line], recent[line, slot]
                 if outputs > 6 * count and field.used > CUBIC_TERMS:

@@ -8,9 +8,11 @@ from typing import Literal
 
 import numpy as np
 
+from calibrations.commissioning.fitted import evidence_of
 from calibrations.taylor import CURVATURE, TERMS
 from waveforms.arrays import Array
 from waveforms.experiment import Tolerances
+from waveforms.model.field import CHIP_MODES
 from waveforms.model.forces import CUBIC_TERMS
 from waveforms.model.trap_model import TrapModel
 
@@ -25,7 +27,10 @@ Kind = Literal[
     "curvature",
     "jitter",
     "cubic",
+    "chip",
 ]
+
+COVERED_BY_FIT = ("gain", "offset", "field", "curvature")
 
 # A random draw from a wide tolerance must still be a filter.
 _LEAST_CUTOFF = 0.1
@@ -39,7 +44,7 @@ class Deviation:
     """One quantity is off by `size`: a fraction, or V, s or V/m for an offset, a time or a stray field.
 
     `line` is the index of a line, or of an instrument for jitter. `axis` is the direction of a field, or the
-    number of a term. Errors of a potential are fractions of its gradient's length, or of its curvature's
+    number of a term or of one of a fitted chip's modes. Errors of a potential are fractions of its gradient's length, or of its curvature's
     largest eigenvalue.
     """
 
@@ -52,9 +57,21 @@ class Deviation:
         return replace(self, size=factor * self.size)
 
 
+def uncovered(model: TrapModel, tolerances: Tolerances) -> Tolerances:
+    """Without those whose place a fitted chip's uncertainty takes. The stray field and the RF may still drift."""
+    return (
+        replace(tolerances, **dict.fromkeys(COVERED_BY_FIT, 0.0))
+        if evidence_of(model.calibration)
+        else tolerances
+    )
+
+
 def stated_deviations(model: TrapModel, tolerances: Tolerances) -> tuple[Deviation, ...]:
-    """Every line's, for each tolerance that is not zero."""
+    """Every line's, for each tolerance that is not zero, and what a fit of the chip has left unknown."""
+    tolerances = uncovered(model, tolerances)
+    modes = range(CHIP_MODES if evidence_of(model.calibration) else 0)
     deviations = [Deviation("rf_amplitude", tolerances.rf_amplitude)]
+    deviations += [Deviation("chip", CHIP_MODES**-0.5, axis=mode) for mode in modes]
     for index, line in enumerate(model.rig.lines):
         deviations += [
             Deviation("gain", tolerances.gain, index),
@@ -105,7 +122,7 @@ class RigErrors:
     """The errors of several rigs, one to a row: by line, and `stray` (rigs, 3) by axis.
 
     `potential` (rigs, lines + 2, 16) has the shares by which the terms are off, about the `centres`
-    (samples, ions, 3) that the wells pass through. The last of those holds on.
+    (samples, ions, 3) that the wells pass through. The last of those holds on. `chip` (rigs, modes) has the factors on a fitted chip's modes.
     """
 
     gain: Array
@@ -115,6 +132,7 @@ class RigErrors:
     rf_amplitude: Array
     stray: Array
     potential: Array
+    chip: Array
     centres: Array
 
     @classmethod
@@ -129,6 +147,7 @@ class RigErrors:
             np.zeros((rigs, 3)),
             np.zeros((rigs, len(lines) + 2, CUBIC_TERMS)),
         )
+        chip = np.zeros((rigs, CHIP_MODES))
         for own, column in zip(deviations, factors.T, strict=True):
             sizes = own.size * column
             match own.kind:
@@ -136,6 +155,8 @@ class RigErrors:
                     rf += sizes
                 case "stray_field":
                     stray[:, own.axis] += sizes
+                case "chip":
+                    chip[:, own.axis] += sizes
                 case "jitter":
                     unit = model.rig.instruments[own.line].name
                     by_line["delay"] += np.outer(sizes, [line.channel.instrument == unit for line in lines])
@@ -150,7 +171,7 @@ class RigErrors:
         potential[..., 8] = -potential[..., 3] - potential[..., 6]
         if centres is None:
             centres = np.tile(model.calibration.origin, (1, len(model.ions), 1))
-        return cls(**by_line, rf_amplitude=rf, stray=stray, potential=potential, centres=centres)
+        return cls(**by_line, rf_amplitude=rf, stray=stray, potential=potential, chip=chip, centres=centres)
 
     @classmethod
     def shared(cls, model: TrapModel, rigs: int, deviations: Sequence[Deviation] = ()) -> RigErrors:

@@ -42,6 +42,7 @@ class Dynamics:
         self.rigs, self.batches = len(errors), -(-len(errors) // LANES)
         self.columns = 1 + model.clusters.width * linearised
         self._stray = to_lanes(-errors.stray)
+        self._chip_factors = to_lanes(errors.chip) if errors.chip.any() else lane_zeros(self.batches, 0)
         self._anharmonic = bool(errors.potential[..., 9:].any())
 
     @cached_property
@@ -86,8 +87,10 @@ class Dynamics:
     def field_errors(self, batch: int, ions: Indices | slice = slice(None)) -> FieldErrors:
         shares, sizes = self._potential_errors
         sizes, centres = (np.ascontiguousarray(array[:, ions]) for array in (sizes, self.errors.centres))
-        terms = lane_zeros(centres.shape[1], shares.shape[1], CUBIC_TERMS)
-        return FieldErrors(shares[batch], sizes, centres, terms)
+        chip, terms = (lane_zeros(centres.shape[1], shares.shape[1], CUBIC_TERMS) for _ in range(2))
+        factors = self._chip_factors[batch]
+        modes = self.model.cells.chip_modes() if len(factors) else np.zeros((0, 0, 0, 0), np.float32)
+        return FieldErrors(shares[batch], sizes, centres, modes, factors, chip, np.full(len(chip), -1), terms)
 
     def advance(
         self, batch: int, state: Array, volts: Array, wave: Array, step: float, elapsed: int, track: Track
@@ -106,8 +109,9 @@ class Dynamics:
             np.tile(model.calibration.origin, (ions, 1)),
             np.zeros(LANES),
         )
-        errors, averaged, done = self.field_errors(batch), model.drive if model.averaged else None, 0
+        averaged, done = model.drive if model.averaged else None, 0
         while True:
+            errors = self.field_errors(batch)
             done = advance(state, done, model.species, drive, self.field, errors, work, track, averaged)
             if done == len(volts):
                 return np.where(work.lost, work.lost, ~np.isfinite(state).all(axis=(0, 1, 2)))
@@ -124,6 +128,6 @@ class Dynamics:
 
     @cached_property
     def _potential_errors(self) -> tuple[Array, Array]:
-        if not self.errors.potential.any():
+        if not (self.errors.potential.any() or self.errors.chip.any()):
             return lane_zeros(self.batches, 0, CUBIC_TERMS), np.zeros((1, len(self.model.ions), 1, 1))
         return to_lanes(self.errors.potential), self.errors.sizes(self.model)

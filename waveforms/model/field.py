@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import threading
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calibrations.calibration import Calibration, Ion
+from calibrations.commissioning.fitted import evidence_of
+from calibrations.commissioning.priors import Change, ChipErrors
+from calibrations.commissioning.uncertainty import Uncertainty
 from calibrations.errors import CalibrationError
 from calibrations.taylor import TERMS, shifting
 from waveforms.arrays import Array
@@ -17,6 +21,10 @@ from waveforms.model.forces import CUBIC_TERMS, Field
 _CELLS_PER_HEIGHT = 24
 _REACH = 0.45
 _POINTS_AT_ONCE = 64
+CHIP_MODES = 16
+"""So many chips that a fit allows stand for its uncertainty. A rig's chip is a normal mixture of them."""
+# In heights of the ion: how far beyond its survey a fitted chip's errors are drawn.
+_BEYOND_SURVEY = 8
 
 
 class Cells:
@@ -28,6 +36,7 @@ class Cells:
         self._places: dict[tuple[int, ...], int] = {}
         self._cells = np.zeros((0, 3), np.int64)
         self._terms = np.zeros((0, len(calibration.electrodes) + 2, len(TERMS)))
+        self._modes = np.zeros((0, self._terms.shape[1], CUBIC_TERMS, CHIP_MODES), np.float32)
         self.add(np.zeros((1, 3), np.int64))
 
     @property
@@ -43,6 +52,27 @@ class Cells:
         reach = _REACH * calibration.height if anharmonic or self.spacing else 0.1
         terms = len(TERMS) if self.spacing else CUBIC_TERMS
         return Field(self._cells[:count], self._terms[:count], calibration.origin, self.spacing, terms, reach)
+
+    def chip_modes(self) -> NDArray[np.float32]:
+        """How the terms (cells, rows, 16, modes) of each drawn chip differ from the fit's."""
+        with self._lock:
+            (errors, draws), blocks = self._drawn_chips, [self._modes]
+            for first in range(len(self._modes), len(self._places), _POINTS_AT_ONCE):
+                centres = self.centres(self._cells[first : min(first + _POINTS_AT_ONCE, len(self._places))])
+                added = errors.expansions(centres, self.ion).up_to(CUBIC_TERMS).of(draws)
+                rows = errors.rows_of(added, self.ion)
+                blocks.append(np.moveaxis(rows, 0, -1).astype(np.float32, order="C"))
+            if len(blocks) > 1:
+                self._modes = np.concatenate(blocks)
+            return self._modes
+
+    @cached_property
+    def _drawn_chips(self) -> tuple[ChipErrors, Change]:
+        evidence = evidence_of(self.calibration)
+        assert evidence
+        places = np.add(evidence.extent, _BEYOND_SURVEY * self.calibration.height * np.array([-1, 1]))
+        known = Uncertainty.of(self.calibration, self.ion, evidence.axis, places)
+        return known.errors, known.draws(CHIP_MODES)
 
     def covers(self, points: Array) -> NDArray[np.bool_]:
         potentials = self.calibration.potentials
@@ -65,12 +95,12 @@ class Cells:
                 self._places |= dict(zip(new, range(first, last), strict=True))
         return [self._places[key] for key in keys]
 
-    def at(self, points: Array, rows: slice = slice(None)) -> Array:
-        """The gradient and the curvature (..., rows, 9) of the `rows` at `points` (..., 3)."""
+    def at(self, points: Array, rows: slice = slice(None), count: int = 9) -> Array:
+        """The first terms (..., rows, `count`), by default up to the curvature, at `points` (..., 3)."""
         flat = points.reshape(-1, 3)
         cells = np.rint((flat - self.calibration.origin) / (self.spacing or np.inf)).astype(np.int64)
-        places, matrices = np.array(self.add(cells), int), shifting(flat - self.centres(cells))
-        found = np.empty((len(flat), len(self._terms[0, rows]), 9))
+        places, matrices = np.array(self.add(cells), int), shifting(flat - self.centres(cells), count)
+        found = np.empty((len(flat), len(self._terms[0, rows]), count))
         for first in range(0, len(flat), _POINTS_AT_ONCE):
             chosen = slice(first, first + _POINTS_AT_ONCE)
             found[chosen] = self._terms[places[chosen], rows] @ matrices[chosen].mT

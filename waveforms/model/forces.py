@@ -42,12 +42,18 @@ class FieldErrors(NamedTuple):
     """Errors of the gradient, the curvature and the cubic terms of each row of a `Field`; or none, if empty.
 
     `shares` (rows, 16, 8) multiply the `sizes` (samples, ions, rows, 3) of the three degrees, about the
-    `centres` (samples, ions, 3). The last sample holds on. `terms` (ions, rows, 16, 8) is for the result.
+    `centres` (samples, ions, 3). The last sample holds on. A fitted chip adds its `modes` (cells, rows, 16, n)
+    times their `factors` (n, 8). That sum is kept in `chip` (ions, rows, 16, 8) while each ion is in the cell
+    `places[ion]`. `terms`, of the same shape, is for the result.
     """
 
     shares: Array
     sizes: Array
     centres: Array
+    modes: NDArray[np.float32]
+    factors: Array
+    chip: Array
+    places: NDArray[np.int64]
     terms: Array
 
 
@@ -135,8 +141,8 @@ full_to_third, coulomb_to_third = _trap(DEGREE, 19), _coulomb(19)
 
 
 @subroutine
-def place_errors(errors: FieldErrors, ion: int, sample: int, centre: Array) -> None:
-    """Write the errors' terms about `centre`, for an ion at that sample."""
+def place_errors(errors: FieldErrors, ion: int, sample: int, place: int, centre: Array) -> None:
+    """Write the errors' terms about the `centre` of the cell at that `place`, for an ion at that sample."""
     shares, terms, sample = lanes(errors.shares), lanes(errors.terms), min(sample, len(errors.sizes) - 1)
     for row in range(len(shares)):
         for term in range(CUBIC_TERMS):
@@ -145,3 +151,13 @@ def place_errors(errors: FieldErrors, ion: int, sample: int, centre: Array) -> N
             for b in range(3):
                 shift = centre[b] - errors.centres[sample, ion, b]
                 terms[ion, row, a] += shift * terms[ion, row, CURVATURE[a, b]]
+    chip, factors = lanes(errors.chip)[ion], lanes(errors.factors)
+    for row in range(len(shares) if len(factors) else 0):
+        for term in range(CUBIC_TERMS):
+            if errors.places[ion] != place:
+                total = 0.0 * factors[0]
+                for mode in range(len(factors)):
+                    total += np.float64(errors.modes[place, row, term, mode]) * factors[mode]
+                chip[row, term] = total
+            terms[ion, row, term] += chip[row, term]
+    errors.places[ion] = place

@@ -15,8 +15,8 @@ from scipy.constants import elementary_charge
 from calibrations.calibration import Ion
 from calibrations.errors import UnstableTrapError
 from calibrations.null import step_to_null
-from calibrations.secular import secular_curvature, secular_modes
-from calibrations.taylor import CURVATURE
+from calibrations.rest import Rests
+from calibrations.taylor import CURVATURE, TERMS
 from waveforms.arrays import Array
 from waveforms.caching import cached_with_first
 from waveforms.model.field import Cells
@@ -27,6 +27,8 @@ from waveforms.model.route import FARTHEST, Route
 _SPACING, _BARRIER_REACH = 1 / 12, 16
 # In eV. A shallower dip is a ripple of the far field, and holds no ion.
 _SHALLOWEST = 1e-4
+# An ion is followed downhill through so many Taylor series, each for a tenth of its height.
+_SERIES_TRIED = 20
 _HIGHEST_TILT = math.radians(91)
 
 
@@ -115,26 +117,21 @@ class MadeWell:
     def near(cls, route: Route, ion: Ion, volts: Array, point: Array, added: Array | float = 0.0) -> MadeWell:
         """At the electrode `volts`, with a uniform field `added`. Raises `UnstableTrapError` if none."""
         cells, column, height = route.cells, np.append(volts, 1), route.cells.calibration.height
-        longest = 0.1 * height if cells.calibration.potentials else math.inf
-        for _ in range(40):
-            terms = ion.charge_to_mass * cells.at(point)
-            static, rf = column @ terms[:-1], terms[-1]
-            curvature = secular_curvature(static[CURVATURE], rf[CURVATURE], cells.drive)
-            # The pseudopotential's force, and what the higher orders in q add to it off the null.
-            pseudo, back = rf[CURVATURE] / (2 * cells.drive**2), step_to_null(rf[:3], rf[CURVATURE])
-            force = static[:3] - ion.charge_to_mass * added + pseudo @ rf[:3]
-            force -= (curvature - static[CURVATURE] - pseudo @ rf[CURVATURE]) @ back
-            step = np.linalg.lstsq(curvature, force)[0]
-            point = point - step / max(1.0, np.linalg.norm(step) / longest)
-            if np.linalg.norm(step) < 1e-7 * height or not cells.covers(point[None])[0]:
+        for _ in range(_SERIES_TRIED):
+            terms = ion.charge_to_mass * cells.at(point, count=len(TERMS))
+            static = column @ terms[:-1]
+            static[:3] -= ion.charge_to_mass * added
+            rests = Rests.of(
+                np.array([[static, terms[-1]]]), cells.drive, height, 0.1 if cells.spacing else 1e3
+            )
+            point = point + rests.offsets[0]
+            if rests.found[0] or not cells.covers(point[None])[0]:
                 break
-        modes = secular_modes(static[CURVATURE], rf[CURVATURE], cells.drive)
-        if not np.linalg.norm(step) < 1e-5 * height:
+        modes = rests.modes(0)
+        if not rests.found[0]:
             raise UnstableTrapError("the voltages hold no ion near the well's place.")
-        field = -(static[:3] + static[CURVATURE] @ back) / ion.charge_to_mass
-        return cls(
-            route, ion, volts, point, modes.frequencies, modes.axes, float(np.linalg.norm(back)), field
-        )
+        field, off_null = -rests.push_on_null[0] / ion.charge_to_mass - added, np.linalg.norm(rests.to_null)
+        return cls(route, ion, volts, point, modes.frequencies, modes.axes, float(off_null), field)
 
     @property
     def _axial(self) -> int:

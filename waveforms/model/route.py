@@ -118,3 +118,11 @@ class Route:
             ends.append(end * 1e6)
         low, high = np.ceil(10 * ends[0]) / 10, np.floor(10 * ends[1]) / 10
         return f"It covers the RF null from {low:g} to {high:g} µm along {name}. Stay inside that."
+
+
+def linear_route(cells: Cells) -> Route | None:
+    """Along the lab axis in which the RF is weakest, if the calibration has potentials and a null along it."""
+    calibration = cells.calibration
+    assert calibration.rf
+    route = Route(cells, int(np.abs(calibration.rf.mathieu_q(cells.ion).diagonal()).argmin()))
+    return route if calibration.potentials and route.is_line else None

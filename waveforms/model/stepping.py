@@ -234,9 +234,12 @@ def _sum_lines(ion: int, step: int, drive: Drive, field: Field, errors: FieldErr
         terms[1, term], terms[2, term], terms[3, term] = slope, bend, twist
         terms[MOMENTS, term] = zero + table[count + 1, term]
     if len(errors.shares):
-        place_errors(errors, ion, (drive.elapsed + step) // drive.substeps, work.centres[ion])
+        place_errors(
+            errors, ion, (drive.elapsed + step) // drive.substeps, work.places[ion], work.centres[ion]
+        )
         wrong = lanes(errors.terms)[ion]
         for term in range(CUBIC_TERMS):
+            terms[0, term] += wrong[count, term]
             terms[MOMENTS, term] += wrong[count + 1, term]
             for line in range(count):
                 terms[0, term] += wrong[line, term] * volts[line, 0]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrations.commissioning.fitted import as_drawn
 from calibrations.geometry import Electrode, SurfacePotentials
 from calibrations.secular import secular_curvature
 from calibrations.shapes import Polygon, Shape
@@ -75,7 +76,7 @@ class Scene:
 
     @property
     def geometry(self) -> SurfacePotentials | None:
-        potentials = self.traces.model.calibration.potentials
+        potentials = as_drawn(self.traces.model.calibration.potentials)
         return potentials if isinstance(potentials, SurfacePotentials) else None
 
     def whole_view(self, aspect: float) -> View:

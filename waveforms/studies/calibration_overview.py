@@ -21,7 +21,7 @@ from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts
 from waveforms.files.text.wording import blaming
 from waveforms.model.made_wells import find_wells
-from waveforms.model.route import Route
+from waveforms.model.route import Route, linear_route
 from waveforms.model.trap_model import cells_of
 from waveforms.verdict.wells import made_entry
 from waveforms.verdict.wells_text import well_line
@@ -92,8 +92,7 @@ def _setting(calibration: Calibration, ion: Ion, volts: Array) -> dict[str, Any]
         None if axis in calibration.unknown else value
         for axis, value in zip("xyz", field.tolist(), strict=True)
     ]
-    route = Route(cells_of(calibration, ion), int(np.abs(rf.mathieu_q(ion).diagonal()).argmin()))
-    if calibration.potentials and route.is_line:
+    if route := linear_route(cells_of(calibration, ion)):
         return {"field": known} | _along(route, ion, volts)
     try:
         modes = secular_modes(

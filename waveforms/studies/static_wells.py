@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from calibrations.commissioning.fitted import evidence_of
+from calibrations.commissioning.readings import Readings, blank
+from calibrations.commissioning.uncertainty import Uncertainty
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
@@ -110,6 +113,8 @@ def make_wells(experiment: Source, changes: Mapping[str, Any] | None = None) -> 
         except refusals.CAUSES as error:
             raise _refusal(loaded, name, error) from None
         shims[name] = field_shims(model, loaded.axis, layout)
+    if evidence_of(loaded.calibration):
+        _add_uncertainties(loaded, made, volts)
     summary = {
         "status": "ok",
         "layouts": made,
@@ -119,6 +124,24 @@ def make_wells(experiment: Source, changes: Mapping[str, Any] | None = None) -> 
         "inputs": dict(loaded.hashes),
     }
     return StaticWells(loaded, volts, shims, summary)
+
+
+def _add_uncertainties(
+    experiment: Experiment, made: Mapping[str, list[dict[str, Any]]], volts: Mapping[str, Array]
+) -> None:
+    """The standard deviations that the calibration's fit leaves, for the experiment's first ion in each well."""
+    wells, axis = [(name, entry) for name, entries in made.items() for entry in entries], experiment.axis
+    points = 1e-6 * np.array([entry["position_um"] for _, entry in wells])
+    data = blank(experiment.rig.line_inputs(np.array([volts[name] for name, _ in wells])), axis)
+    readings = Readings.near(experiment.calibration, experiment.ion, data, points)
+    known = Uncertainty.of(experiment.calibration, experiment.ion, axis, points[:, axis])
+    spreads = known.deviations(known.derivatives(data.volts, readings.points, readings.slopes))
+    for (_, entry), (place, slowest, *_, first, second) in zip(wells, spreads.tolist(), strict=True):
+        entry["uncertainty"] = {
+            "position_um": 1e6 * place,
+            "frequency_hz": slowest,
+            "field_v_per_m": [first, second],
+        }
 
 
 def _layouts(experiment: Experiment, model: TrapModel) -> dict[str, Layout]:

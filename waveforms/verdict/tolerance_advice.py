@@ -26,6 +26,7 @@ CAUSES = {
     "noise": "voltage noise",
     "heating": "the trap's heating",
     "cubic": "the cubic terms that the calibration lacks",
+    "chip": "what the fit leaves unknown of the chip",
     "tuning": "the displacement that the readings leave",
     "unmeasured": "modes that were not measured",
     "floor": "quanta that no kick removes",
@@ -51,6 +52,7 @@ OTHERWISE = {
     "noise": "Filter the noise more, or lower the lines' gains.",
     "nonlinearity": "Use a smaller DAC range, or lower gains.",
     "jitter": "Put lines whose fields cancel on one instrument.",
+    "chip": "Measure more traps, as `trapwave calibration plan` chooses them, and fit again.",
     "cubic": "Make the calibration from a geometry or a grid, which knows its cubic terms.",
 }
 _UNITS = {

@@ -50,8 +50,9 @@ def advice(
         f"An error of {tolerance_text(kind, getattr(experiment.tolerances, kind))} in {CAUSES[kind]} loses "
         "the ion. Know it better, or use a stiffer trap."
         for kind in forecast.loss_causes
-        if kind != "cubic"
+        if kind not in ("cubic", "chip")
     ]
+    sentences += [OTHERWISE["chip"]] * ("chip" in forecast.loss_causes)
     causes = {kind: quanta for kind, quanta in forecast.causes.items() if quanta < LOST / 2}
     largest, share = max(causes.values(), default=0.0), even_share(list(causes.values()), aim)
     excessive = {
@@ -71,6 +72,7 @@ def advice(
         reshaping = reshaping or _more_time(experiment, ensemble.model, forecast, moves)
     if set(excessive) - SHOT_BY_SHOT or not (sentences or by_cause):
         reshaping.append("Tune the waveform from measured quanta, with `trapwave tune`.")
+    by_cause = [sentence for sentence in by_cause if sentence not in sentences]
     listed = [*by_cause, *reshaping] if first in SHOT_BY_SHOT else [*reshaping, *by_cause]
     if first and listed:
         listed[0] = f"Most comes from {CAUSES[first]}. {listed[0]}"

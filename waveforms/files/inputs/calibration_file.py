@@ -10,10 +10,12 @@ import numpy as np
 import yaml
 
 from calibrations.calibration import Calibration, Ion, RfDrive
+from calibrations.commissioning.fitted import FittedPotentials, as_drawn
 from waveforms.arrays import Array
 from waveforms.errors import InputError
+from waveforms.files.inputs.calibration_fitted import fitted_document
 from waveforms.files.inputs.calibration_potentials import potentials_document
-from waveforms.files.inputs.calibration_schema import FORMAT_WITH_POTENTIALS, CalibrationFile
+from waveforms.files.inputs.calibration_schema import FORMAT_WITH_FIT, FORMAT_WITH_POTENTIALS, CalibrationFile
 from waveforms.files.text.documents import FORMAT, Document, Source, read_document
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.ions import ion_document, parse_ion
@@ -67,11 +69,10 @@ def calibration_document(calibration: Calibration, *, length_unit: str = "mm") -
         content["span"] = dict(zip(names, np.asarray(calibration.span).tolist(), strict=True))
     if calibration.unknown:
         content["unknown"] = list(calibration.unknown)
-    if calibration.potentials:
-        content |= {
-            "format": FORMAT_WITH_POTENTIALS,
-            "potentials": potentials_document(calibration.potentials),
-        }
+    if drawn := as_drawn(calibration.potentials):
+        content |= {"format": FORMAT_WITH_POTENTIALS, "potentials": potentials_document(drawn)}
+    if isinstance(calibration.potentials, FittedPotentials):
+        content |= {"format": FORMAT_WITH_FIT, "fitted": fitted_document(calibration.potentials)}
     return content
 
 
@@ -106,7 +107,7 @@ class _Dumper(yaml.SafeDumper):
     """Puts each row of numbers on one line, and quotes any name that might be taken for a number."""
 
     def represent_list(self, data: Any) -> yaml.SequenceNode:
-        nested = isinstance(data[0], list) or " " in str(data[0])
+        nested = not data or isinstance(data[0], list) or " " in str(data[0])
         return self.represent_sequence("tag:yaml.org,2002:seq", data, not nested)
 
     def represent_str(self, data: str) -> yaml.ScalarNode:

@@ -19,7 +19,7 @@ from waveforms.errors import InputError
 from waveforms.files.text import fields
 from waveforms.files.text.documents import EntryError, Schema
 
-_MAKE_AGAIN = "Make the calibration again from its source."
+MAKE_AGAIN = "Make the calibration again from its source."
 
 
 def _read_shape(value: Any) -> Shape:
@@ -36,7 +36,7 @@ def _read_shape(value: Any) -> Shape:
                 return Sector(radii, angles, centre, hole)
     except (AttributeError, IndexError, ValueError):
         pass
-    raise InputError(f"this is not an outline. {_MAKE_AGAIN}")
+    raise InputError(f"this is not an outline. {MAKE_AGAIN}")
 
 
 def _shape_text(shape: Shape) -> str:
@@ -61,7 +61,7 @@ class SurfaceEntry(Schema):
 
     def potentials(self) -> Potentials:
         if self.origin[2] <= 0:
-            raise EntryError(f"the RF null must lie above the electrodes. {_MAKE_AGAIN}", "origin")
+            raise EntryError(f"the RF null must lie above the electrodes. {MAKE_AGAIN}", "origin")
         return SurfacePotentials(self.electrodes, self.rf, self.origin)
 
 
@@ -72,14 +72,14 @@ def _unpack(value: Any) -> Array:
             return numbers
     except (AttributeError, ValueError):
         pass
-    raise InputError(f"these packed numbers are damaged. {_MAKE_AGAIN}")
+    raise InputError(f"these packed numbers are damaged. {MAKE_AGAIN}")
 
 
-def _pack(numbers: Array) -> str:
+def pack(numbers: Array) -> str:
     return base64.b64encode(np.asarray(numbers, "<f8").tobytes()).decode()
 
 
-Packed = Annotated[Array, fields.Reader(_unpack, {"type": "string", "contentEncoding": "base64"}, _pack)]
+Packed = Annotated[Array, fields.Reader(_unpack, {"type": "string", "contentEncoding": "base64"}, pack)]
 
 
 class SourcesEntry(Schema):
@@ -102,7 +102,7 @@ class SourcesEntry(Schema):
             np.zeros(len(self.sources) // 3) if self.rf is None else self.rf,
         ]
         if len(self.faces) % 4 or any(3 * len(column) != len(self.sources) for column in columns):
-            raise EntryError(f"some of the packed numbers are missing. {_MAKE_AGAIN}")
+            raise EntryError(f"some of the packed numbers are missing. {MAKE_AGAIN}")
         kind = (
             SourcePotentials if self.kind == "grid" else partial(ControlPotentials, detour=self.detour or 0.0)
         )
@@ -132,10 +132,10 @@ def potentials_document(potentials: Potentials) -> dict[str, Any]:
             **control,
             "origin": potentials.origin.tolist(),
             "height": potentials.height,
-            "faces": _pack(potentials.faces),
-            "sources": _pack(potentials.sources),
-            "electrodes": dict(zip(potentials.electrodes, map(_pack, columns), strict=True)),
-        } | ({"rf": _pack(rf)} if rf.any() else {})
+            "faces": pack(potentials.faces),
+            "sources": pack(potentials.sources),
+            "electrodes": dict(zip(potentials.electrodes, map(pack, columns), strict=True)),
+        } | ({"rf": pack(rf)} if rf.any() else {})
     if not isinstance(potentials, SurfacePotentials):
         raise InputError(
             f"calibration: a file cannot hold potentials of the kind {type(potentials).__name__}."

@@ -9,8 +9,10 @@ from pydantic import Field, model_validator
 
 from calibrations.calibration import Calibration, RfDrive
 from calibrations.multipoles import TERMS
+from calibrations.potentials import Potentials
 from waveforms.arrays import Array
 from waveforms.errors import InputError
+from waveforms.files.inputs.calibration_fitted import FittedEntry
 from waveforms.files.inputs.calibration_potentials import PotentialsEntry
 from waveforms.files.text import fields
 from waveforms.files.text.documents import FORMAT, EntryError, FileSchema, Schema
@@ -18,7 +20,7 @@ from waveforms.files.text.limits import MAX_ELECTRODES
 from waveforms.files.text.units import unit_scale
 from waveforms.files.text.wording import offer
 
-FORMAT_WITH_POTENTIALS = 2
+FORMAT_WITH_POTENTIALS, FORMAT_WITH_FIT = 2, 3
 
 _ASYMMETRY = 1e-6
 _Q_TRACE = 0.05
@@ -98,12 +100,12 @@ class RfEntry(Schema):
 class CalibrationFile(FileSchema):
     """What one volt on each electrode, and the RF drive, make at the ion."""
 
-    newest_format: ClassVar[int] = FORMAT_WITH_POTENTIALS
+    newest_format: ClassVar[int] = FORMAT_WITH_FIT
 
     format: Any = Field(
         FORMAT,
-        description="The version of the file format: 2 with `potentials`.",
-        json_schema_extra={"enum": [FORMAT, FORMAT_WITH_POTENTIALS]},
+        description="The version of the file format: 2 with `potentials`, and 3 with `fitted`.",
+        json_schema_extra={"enum": [FORMAT, FORMAT_WITH_POTENTIALS, FORMAT_WITH_FIT]},
     )
     length_unit: fields.LengthUnit = Field(description="The unit of length in every gradient and curvature.")
     rf: RfEntry | None = None
@@ -122,16 +124,29 @@ class CalibrationFile(FileSchema):
         None, description="The field away from the RF null, as a `calibration` command writes it."
     )
 
+    fitted: FittedEntry | None = Field(
+        None, description="What `calibration fit` has changed in the `potentials`."
+    )
+
     @property
     def oldest_format(self) -> int:
-        return FORMAT_WITH_POTENTIALS if self.potentials else FORMAT
+        return FORMAT_WITH_FIT if self.fitted else FORMAT_WITH_POTENTIALS if self.potentials else FORMAT
+
+    def _potentials(self) -> Potentials | None:
+        if self.fitted and not self.potentials:
+            raise EntryError("this corrects the `potentials`, and there are none. Delete it too.", "fitted")
+        try:
+            drawn = self.potentials.potentials() if self.potentials else None
+        except EntryError as error:
+            raise EntryError(str(error), "potentials", *error.key) from None
+        try:
+            return self.fitted.potentials(drawn) if self.fitted and drawn else drawn
+        except EntryError as error:
+            raise EntryError(str(error), "fitted", *error.key) from None
 
     @model_validator(mode="after")
     def _potentials_fit(self) -> Self:
-        try:
-            known = self.potentials.potentials().electrodes if self.potentials else ()
-        except EntryError as error:
-            raise EntryError(str(error), "potentials", *error.key) from None
+        known = potentials.electrodes if (potentials := self._potentials()) else ()
         keys = [("electrodes", name) for name in self.electrodes if self.potentials]
         for key in [*keys, *(("stray", "volts", name) for name in (self.stray and self.stray.volts) or ())]:
             if key[-1] not in known:
@@ -174,6 +189,6 @@ class CalibrationFile(FileSchema):
             self.valid_radius,
             None if self.span is None else np.array([self.span[name] for name in self.electrodes]),
             tuple(self.unknown or ()),
-            self.potentials.potentials() if self.potentials else None,
+            self._potentials(),
             stray.volts or {},
         )

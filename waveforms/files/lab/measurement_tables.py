@@ -1,24 +1,54 @@
-"""Tables of electrode voltages, alone or with the mode frequencies that were measured at them."""
+"""Tables of electrode voltages, alone or with what was measured at them."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from calibrations.measurements import Column, Measurements
+from calibrations.measurements import Column, Measurements, Quantity
 from waveforms.arrays import Array
 from waveforms.errors import InputError
 from waveforms.files.lab.checks import split_list
+from waveforms.files.text.csv_writer import write_csv
 from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.tables import TextTable, read_table
 from waveforms.files.text.wording import blaming, listed, offer, quoted, suggest
 
 _MOST_ROWS = 5000
-_MEASURED = re.compile(r"(sigma[_ ]?)?(f|angle)[_ ]?([123xyz])", re.IGNORECASE)
+_MEASURED = re.compile(r"(sigma[_ ]?)?(?:(f|angle)[_ ]?([123xyz])|(E?)[_ ]?([xyz]))", re.IGNORECASE)
+_KINDS = {"f": "frequency", "angle": "angle", "place": "length", "E": "field"}
+_WRITTEN = {"place": ("um", 1e6), "f": ("kHz", 1e-3), "E": ("V/m", 1.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyTable:
+    """The `data` of a `table`, and the places (m) `near` which its wells should be, or NaN."""
+
+    data: Measurements
+    near: Array
+    table: TextTable
+    warnings: tuple[str, ...]
+
+    def require_ordered_modes(self, allowed: float) -> None:
+        """Raises `InputError` if f1, f2 and f3 are out of order in more than that share of the rows."""
+        columns = self.data.columns
+        ranked = [
+            self.data.values[:, columns.index(Column(mode))] for mode in "123" if Column(mode) in columns
+        ]
+        for slower, faster in combinations(ranked, 2):
+            # Noise may swap two modes that are nearly equal, and a slipped unit is the fit's to name.
+            swapped = (slower > 1.01 * faster) & ((slower < 30 * faster) | (not allowed))
+            if swapped.sum() > allowed * np.isfinite(slower + faster).sum():
+                message = (
+                    "f1, f2 and f3 count from the slowest mode. Reorder them, or name them fx, fy and fz."
+                )
+                raise self.table.error(message, int(swapped.argmax()))
 
 
 def read_volts(source: str, electrodes: Sequence[str]) -> Array:
@@ -40,37 +70,55 @@ def read_volts(source: str, electrodes: Sequence[str]) -> Array:
     return np.array([[volts.get(name, 0.0) for name in electrodes]])
 
 
-def read_measurements(
-    path: Path, electrodes: Sequence[str], plane: tuple[int, int] = (0, 1)
-) -> tuple[Measurements, TextTable, tuple[str, ...]]:
-    """The measurements, the table that they are from, and warnings about the columns that were left out."""
+def read_measurements(path: Path, electrodes: Sequence[str], plane: tuple[int, int] = (0, 1)) -> SurveyTable:
     table = _read(path, electrodes)
     volts, taken = _volts(table, electrodes)
     values: dict[Column, Array] = {}
     sigmas: dict[Column, Array] = {}
-    ignored = []
+    ignored, near = [], np.full(len(volts), np.nan)
     for index, name in enumerate(table.names):
         if index in taken:
             continue
-        if not (parts := _MEASURED.fullmatch(name)):
+        if name.casefold() == "near":
+            near = table.column(index, "length", blanks=True)
+        elif parts := _MEASURED.fullmatch(name):
+            quantity = cast(Quantity, (parts[2] or "").lower() or ("E" if parts[4] else "place"))
+            column, found = Column((parts[3] or parts[5]).lower(), quantity), sigmas if parts[1] else values
+            if column in found:
+                raise table.error("an earlier column holds the same. Remove one.", column=index)
+            found[column] = table.column(index, _KINDS[quantity], blanks=True)
+            if (parts[1] or quantity == "f") and np.any(found[column] <= 0):
+                row = int((found[column] <= 0).argmax())
+                raise table.error(
+                    "this must be above zero. Leave the cell empty if it is not known.", row, index
+                )
+        else:
             ignored.append(name)
-            continue
-        column = Column(parts[3].lower(), parts[2].lower() == "angle")
-        found = sigmas if parts[1] else values
-        if column in found:
-            raise table.error("an earlier column holds the same. Remove one.", column=index)
-        found[column] = table.column(index, "angle" if column.angle else "frequency", blanks=True)
-        if (parts[1] or not column.angle) and np.any(found[column] <= 0):
-            row = int((found[column] <= 0).argmax())
-            raise table.error("this must be above zero. Leave the cell empty if it is not known.", row, index)
-    _require_frequencies(table, values, sigmas, ignored)
-    unstated = np.full(len(volts), np.nan)
-    uncertainties = np.column_stack([sigmas.get(column, unstated) for column in values])
+    _require_columns(table, values, sigmas, ignored)
+    uncertainties = np.column_stack([sigmas.get(column, np.nan * near) for column in values])
     data = Measurements(volts, tuple(values), np.column_stack(list(values.values())), uncertainties, plane)
     warning = (
         f"{table.origin}: left out the column {listed(ignored)}: neither an electrode nor a measurement."
     )
-    return data, table, (warning,) if ignored else ()
+    return SurveyTable(data, near, table, (warning,) if ignored else ())
+
+
+def write_survey(path: Path, electrodes: Sequence[str], near: Array, data: Measurements) -> None:
+    """A table that `read_measurements` reads, with an empty cell for each NaN."""
+    units, scales = zip(*(_WRITTEN[column.quantity] for column in data.columns), strict=True)
+    names = [f"{column.name} [{unit}]" for column, unit in zip(data.columns, units, strict=True)]
+    header = [
+        *(f"{name} [V]" for name in electrodes),
+        "near [um]",
+        *names,
+        *(f"sigma_{name}" for name in names),
+    ]
+    cells = (np.hstack([data.values, data.uncertainties]) * np.tile(scales, 2)).round(4)
+    write_csv(
+        path,
+        header,
+        [data.volts, (1e6 * near).round(2) + 0, np.where(np.isnan(cells), None, cells.astype(object))],
+    )
 
 
 def _read(path: Path, electrodes: Sequence[str]) -> TextTable:
@@ -95,13 +143,13 @@ def _volts(table: TextTable, electrodes: Sequence[str]) -> tuple[Array, list[int
     return np.column_stack([table.column(k, "voltage", default_unit="V") for k in columns]), columns
 
 
-def _require_frequencies(
+def _require_columns(
     table: TextTable, values: dict[Column, Array], sigmas: dict[Column, Array], ignored: list[str]
 ) -> None:
-    if not any(not column.angle and np.isfinite(numbers).any() for column, numbers in values.items()):
+    if all(column.quantity == "angle" for column in values):
         raise table.error(
-            "there are no measured frequencies. Name their columns `f1 [MHz]` to `f3 [MHz]` from the slowest "
-            "mode, or `fx [MHz]` to `fz [MHz]` by the nearest axis."
+            "there are no measured frequencies, places or fields. Name the columns `f1 [MHz]` to `f3 [MHz]` from "
+            "the slowest mode or `fx [MHz]` to `fz [MHz]` by the nearest axis, `x [um]`, and `Ey [V/m]`."
             + f" These were not understood: {listed(ignored)}."
             * bool(ignored)
         )
@@ -110,9 +158,3 @@ def _require_frequencies(
             raise table.error(
                 f"`sigma_{column.name}` has no column `{column.name}`. Add it, or mend the name."
             )
-    ranked = [values[column] for mode in "123" if (column := Column(mode)) in values]
-    for slower, faster in combinations(ranked, 2):
-        # Noise may swap two modes that are nearly equal.
-        if np.any(swapped := slower > 1.01 * faster):
-            message = "f1, f2 and f3 count from the slowest mode. Reorder them, or name them fx, fy and fz."
-            raise table.error(message, int(swapped.argmax()))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrations.commissioning.fitted import as_drawn
 from calibrations.diagnostics import electrode_distance, principal_q, radial_frequency, rf_warnings
 from calibrations.geometry import SurfacePotentials
 from waveforms.files.lab.checks import ion_option
@@ -20,7 +21,7 @@ def with_figures(findings: Findings, ion_name: str | None) -> Findings:
     height = electrode_distance(calibration)
     if height is None:
         remarks = ["The data do not show the ion's height."]
-    elif isinstance(calibration.potentials, SurfacePotentials):
+    elif isinstance(as_drawn(calibration.potentials), SurfacePotentials):
         remarks = [f"The ion's height is {with_prefix(height, 'm')}."]
     else:
         remarks = [

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from calibrations.commissioning.fitted import as_drawn
 from calibrations.control_potentials import ControlPotentials
 from calibrations.diagnostics import LONG_DETOUR
 from waveforms.errors import InputError, RefusedError
@@ -85,7 +86,7 @@ def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
 
 def require_known(model: TrapModel, wells: int, travels: bool) -> None:
     """A calibration from volts per multipole may not say what the voltages of such wells do."""
-    calibration, potentials = model.calibration, model.calibration.potentials
+    calibration, potentials = model.calibration, as_drawn(model.calibration.potentials)
     if potentials and potentials.transport_only and wells > 1:
         fault = (
             "a control file, or a table of derivatives along a line, says nothing of the quartic term that "

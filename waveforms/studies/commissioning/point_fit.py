@@ -1,59 +1,57 @@
-"""A fit of a calibration file to a table of measurements, and its account in lab units."""
+"""The fit of a calibration that holds at one point only, and its account in lab units."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from calibrations.calibration import Ion
 from calibrations.fit import GROUPS, Estimate, Fit, fit_calibration
 from calibrations.measurements import Measurements
 from waveforms.errors import InputError
-from waveforms.files.lab.checks import ion_option, split_list
 from waveforms.files.lab.findings import Findings
-from waveforms.files.lab.importing import read_calibration
-from waveforms.files.lab.measurement_tables import read_measurements
-from waveforms.files.text import fields
-from waveforms.files.text.tables import TextTable
-from waveforms.files.text.wording import blaming, quoted
+from waveforms.files.lab.measurement_tables import SurveyTable
+from waveforms.files.text.wording import listed
 
 _OUTLIER = 4.0
 _SURPRISE = 0.3
 
 
-def fit_file(
-    path: Path, measurements: Path, *, ion: str, vary: str | None, plane: str, scale_prior: str
+def point_findings(
+    start: Findings, ion: Ion, tables: Sequence[SurveyTable], groups: Sequence[str], scale_prior: float
 ) -> Findings:
-    """The options are as typed."""
-    start = read_calibration(path)
-    species = ion_option(ion)
-    with blaming("--scale-prior"):
-        prior = fields.quantity("fraction", positive=True).read(scale_prior)
-        if prior > 1:
-            raise InputError(f"{quoted(scale_prior)} is more than 100%. Write it as in `10%`.")
-    with blaming("--vary"):
-        groups = [fields.choice(*GROUPS).read(item) for item in split_list(vary or "")]
+    """Varies the `groups`, or else all that it can."""
+    whole, calibration = Measurements.joined([table.data for table in tables]), start.calibration
+    modes = np.array([column.of_a_mode for column in whole.columns])
+    if "shapes" in groups or not np.isfinite(whole.frequencies).any():
+        raise InputError(
+            "this calibration is fitted at one point, from frequencies alone. Places, fields and `shapes` need a "
+            "linear trap from outlines or grids."
+        )
+    warnings = [*start.warnings, *(warning for table in tables for warning in table.warnings)]
+    if unused := [column.name for column in whole.columns if not column.of_a_mode]:
+        warnings.append(
+            f"left out the column {listed(unused)}, since this calibration is fitted at one point."
+        )
+    for table in tables:
+        table.require_ordered_modes(allowed=0)
+    columns = tuple(column for column in whole.columns if column.of_a_mode)
+    data = replace(
+        whole, columns=columns, values=whole.values[:, modes], uncertainties=whole.uncertainties[:, modes]
+    )
     # Volts per multipole say nothing of single electrodes.
-    groups = groups or [group for group in GROUPS if group != "scales" or start.calibration.span is None]
-    data, table, warnings = read_measurements(measurements, start.calibration.electrodes, _plane(plane))
-    with blaming(f"{path} with {measurements}"):
-        fit = fit_calibration(start.calibration, species, data, vary=groups, scale_prior=prior)
+    groups = groups or [group for group in GROUPS if group != "scales" or calibration.span is None]
+    fit = fit_calibration(calibration, ion, data, vary=groups, scale_prior=scale_prior)
     return replace(
         start,
         calibration=fit.calibration,
         remarks=(*_parameters(fit), "", *_residuals(fit, data), "", *_blind_spots(fit)),
-        warnings=(*warnings, *_doubts(fit, data, table)),
+        warnings=(*warnings, *_doubts(fit, data, tables)),
         figures=_figures(fit, data),
     )
-
-
-def _plane(text: str) -> tuple[int, int]:
-    axes = [letter for letter in text.casefold() if letter not in " ,;[]"]
-    if len(axes) != 2 or len(set(axes) & set("xyz")) != 2:
-        raise InputError(f"--plane: {quoted(text)} is not a plane. Name two axes, as in `x,y`.")
-    return "xyz".index(axes[0]), "xyz".index(axes[1])
 
 
 def _label(estimate: Estimate) -> str:
@@ -76,7 +74,7 @@ def _parameters(fit: Fit) -> list[str]:
 def _residuals(fit: Fit, data: Measurements) -> list[str]:
     lines = []
     for column, before, after in zip(data.columns, fit.before.T, fit.residuals.T, strict=True):
-        scale, unit = (180 / np.pi, "deg") if column.angle else (1e-3, "kHz")
+        scale, unit = (180 / np.pi, "deg") if column.quantity == "angle" else (1e-3, "kHz")
         if count := np.isfinite(after).sum():
             was, now = (scale * np.sqrt(np.nanmean(misfit**2)) for misfit in (before, after))
             lines.append(
@@ -97,7 +95,7 @@ def _blind_spots(fit: Fit) -> list[str]:
     return lines
 
 
-def _doubts(fit: Fit, data: Measurements, table: TextTable) -> list[str]:
+def _doubts(fit: Fit, data: Measurements, tables: Sequence[SurveyTable]) -> list[str]:
     doubts = []
     if fit.chi_square and fit.chi_square > 2:
         doubts.append(
@@ -108,7 +106,8 @@ def _doubts(fit: Fit, data: Measurements, table: TextTable) -> list[str]:
     row, column = np.unravel_index(np.nanargmax(pulls), pulls.shape)
     if pulls[row, column] > _OUTLIER * max(1.0, 1.5 * np.nanmedian(pulls)):
         message = f"{data.columns[column].name} misses the fit by {pulls[row, column]:.2g} σ. Check it."
-        doubts.append(str(table.error(message, int(row))))
+        table, line = [(table.table, line) for table in tables for line in range(len(table.near))][row]
+        doubts.append(str(table.error(message, line)))
     if far := [_label(e) for e in fit.estimates if e.group != "stray" and abs(e.value - 1) > _SURPRISE]:
         doubts.append(
             f"the {', '.join(far)} changed by over {_SURPRISE:.0%}. Check units, gains and the ion."
