@@ -10,10 +10,12 @@ from calibrations.arrays import Array
 
 # Along a linear trap the null is a line. A curvature this much weaker than the others marks its direction.
 _FLAT = 2e-3
+UNEVEN = 0.1
+"""The same share for a null that is known to be there, and that may have bumps along it."""
 
 
-def step_to_null(gradient: Array, curvature: Array) -> Array:
-    return -(np.linalg.pinv(curvature, rtol=_FLAT) @ gradient[..., None])[..., 0]
+def step_to_null(gradient: Array, curvature: Array, flat: float = _FLAT) -> Array:
+    return -(np.linalg.pinv(curvature, rtol=flat) @ gradient[..., None])[..., 0]
 
 
 def newton_null(

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrations.arrays import Array
-from calibrations.null import step_to_null
+from calibrations.null import UNEVEN, step_to_null
 from calibrations.secular import SecularModes, secular_curvature, secular_modes
 from calibrations.taylor import CURVATURE, shifting
 
@@ -74,7 +74,7 @@ class Rests:
         way = np.zeros_like(self.offsets)
         for _ in range(2):
             rf = self._at(self.offsets + way)[1]
-            way = way + step_to_null(rf[:, :3], rf[:, CURVATURE])
+            way = way + step_to_null(rf[:, :3], rf[:, CURVATURE], UNEVEN)
         return way
 
     @property

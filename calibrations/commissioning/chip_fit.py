@@ -32,10 +32,10 @@ from calibrations.measurements import Measurements
 
 # In each round, every reading's noise is widened by this share of what the priors allow it.
 _LOOSENESS = (0.1, 0.03, 0.008, 0.002, *[0.0] * 8)
-# The rounds end when no reading changes by this share of its noise.
-_SETTLED = 0.2
+# The rounds end when no reading changes by the first share of its noise. They have failed if the second is left.
+_SETTLED, _UNSETTLED = 0.3, 3.0
 # The bounds of the factors on a prior, on a stated and on an unstated noise, and on a drift between two tables.
-_PRIOR, _STATED, _UNSTATED, _DRIFT = (0.1, 10.0), (1.0, 3.0), (0.1, 100.0), (1e-3, 10.0)
+_PRIOR, _STATED, _UNSTATED, _DRIFT = (0.03, 10.0), (1.0, 3.0), (0.1, 100.0), (1e-3, 10.0)
 # A drift is assumed if it makes the values this much likelier, as a logarithm. A new day has the usual one.
 _CLEAR_DRIFT, _USUAL_DRIFTS = 5.0, (0.2, 0.05)
 # How far an unknown camera may be from its first guess: in heights of the ion, and as a share of its scale.
@@ -103,7 +103,7 @@ class ChipFitter:
 
     def fit(self) -> ChipFit:
         unknowns, points, coupling = np.zeros(len(self._varied)), self.survey.points, None
-        before, settled = None, False
+        before = None
         for looseness in _LOOSENESS:
             readings = self._readings(unknowns, points)
             linear = self._linearised(readings, unknowns, looseness, coupling)
@@ -113,11 +113,14 @@ class ChipFitter:
             found = sizes**2 * (linear.jacobian[kept].T @ (precision @ linear.values[kept])) * self._varied
             step = np.abs(linear.jacobian[kept] @ (found - unknowns))[self._old :].max(initial=0)
             coupling = self._coupling(readings, linear.jacobian[kept] * sizes, precision, sizes)
-            unknowns, points = found, readings.next_points
-            if settled := not looseness and step < _SETTLED:
+            unknowns, points = (
+                found,
+                np.where(readings.held[:, None], readings.next_points, self.survey.points),
+            )
+            if not looseness and step < _SETTLED:
                 break
         assert before is not None
-        return self._result(linear, kept, precision, unknowns, readings, before, settled)
+        return self._result(linear, kept, precision, unknowns, readings, before, step < _UNSETTLED)
 
     @property
     def _prior_factors(self) -> dict[str, float]:
@@ -196,7 +199,7 @@ class ChipFitter:
             else:
                 usual = self.priors.get(kind, 1.0)
                 low, high = (1, 4) if kind in _SINGLE[:2] else (1, _PRIOR[1]) if kind in _SINGLE else _PRIOR
-                parts[kind] = Part(grams[kind], (low * usual, high * usual), usual, 0.7)
+                parts[kind] = Part(grams[kind], (low * usual, high * usual), usual, 1.0)
         stated = np.isfinite(data.uncertainties[linear.rows, linear.columns])
         for quantity in USUAL_NOISE:
             for name, chosen, bounds, spread in (

@@ -2,7 +2,7 @@
 
 Every potential has a scale. Its shape, and the stray field, are corrected by dipoles in two layers: a near one
 where the electrodes are, and a far one all around for whatever else is in the chamber. An electrode's dipoles
-are as strong as its own field is beside them, so outlines and grids are treated alike.
+are in proportion to its own field: beside them for the near ones, and on the mean along the axis for the far ones. So outlines and grids are treated alike.
 """
 
 from __future__ import annotations
@@ -25,21 +25,22 @@ from calibrations.taylor import CURVATURE, TERMS
 
 USUAL = {
     "common": 0.1,
-    "scales": 0.03,
+    "scales": 0.025,
     "rf": 0.1,
     "edges": 0.004,
-    "surroundings": 0.003,
+    "rf_edges": 0.0005,
+    "surroundings": 0.01,
     "uniform": 100.0,
     "distant": 15.0,
-    "patches": 35.0,
+    "patches": 25.0,
 }
-"""Standard deviations: the first five are shares of an electrode's field, and the others are in V/m."""
+"""Standard deviations: the first six are shares of an electrode's field, and the others are in V/m."""
 STRAY_KINDS = ("uniform", "distant", "patches")
 
 # In heights of the ion: the near dipoles' spacing and their distances to the side on a chip, and then the far
 # ones' spacing and radius.
-_SPACING, _SIDEWAYS = 0.45, np.array([-3.0, -2.0, -1.3, -0.8, -0.4, 0.0, 0.4, 0.8, 1.3, 2.0, 3.0])
-_FAR_SPACING, _FAR_RADIUS = 2.5, 4.0
+_SPACING, _SIDEWAYS = 0.28, np.array([-2.4, -1.4, -0.8, -0.38, 0.0, 0.38, 0.8, 1.4, 2.4])
+_FAR_SPACING, _FAR_RADIUS = 7.0, 11.0
 # An electrode has no dipoles where its field is below this share of its strongest.
 _FAINT = 0.03
 
@@ -93,10 +94,12 @@ class ChipErrors:
     def kinds(self) -> NDArray[np.str_]:
         """Of each unknown."""
         dipoles, rows = np.nonzero(self._moments)
-        stray, near = rows == len(self.potentials.scales) - 2, self._layers[2][dipoles]
-        by_dipole = np.where(
-            stray, np.where(near, "patches", "distant"), np.where(near, "edges", "surroundings")
-        )
+        count, near = len(self.potentials.scales) - 2, self._layers[2][dipoles]
+        by_row = [
+            ["surroundings"] * count + ["distant", "surroundings"],
+            ["edges"] * count + ["patches", "rf_edges"],
+        ]
+        by_dipole = np.array(by_row)[near.astype(int), rows]
         return np.concatenate(
             [["common", *["scales"] * (len(self.potentials.scales) - 2), "rf"], ["uniform"] * 3, by_dipole]
         )
@@ -248,7 +251,7 @@ class ChipErrors:
                 shifts = np.pad(drawn.origin + np.outer(steps * spacing * height, along), ((0, 0), (0, 3)))
                 return (shifts[:, None] + section).reshape(-1, 6)
 
-            fields = dipole_gradients(repeated(np.arange(-8, 9)), drawn.origin[None])[0].reshape(17, -1, 3)
+            fields = dipole_gradients(repeated(np.arange(-12, 13)), drawn.origin[None])[0].reshape(25, -1, 3)
             layers.append(repeated(steps := np.arange(math.floor(low) - 1, math.ceil(high) + 2)))
             moments.append(np.tile(np.sqrt(3 * areas / ((fields**2).sum(axis=(0, 2)) @ areas)), len(steps)))
         return (
@@ -267,9 +270,15 @@ class ChipErrors:
         points = covered[np.abs(places[:, None] - covered[:, self.axis]).argmin(axis=1)]
         fields = np.linalg.norm(drawn.gradients(points), axis=2)
         # The RF has no field on its null, so its curvature gives the scale.
-        fields[:, -1] = np.linalg.norm(drawn.taylor(drawn.origin[None])[0, -1, CURVATURE]) * drawn.height / 10
+        fields[:, -1] = np.linalg.norm(drawn.taylor(drawn.origin[None])[0, -1, CURVATURE]) * drawn.height / 3
         fields[fields < _FAINT * np.maximum(fields.max(axis=0), _FAINT * fields[:, :-1].max())] = 0
-        shares = np.where(near, USUAL["edges"], USUAL["surroundings"])[:, None] * fields[which]
+        # Only a long electrode reaches far enough to feel its surroundings.
+        mean = fields[which[near]].mean(axis=0)
+        far_reaching = mean * (mean / fields.max(axis=0).clip(min=1e-300)) ** 2
+        by_edges = fields[which] * np.append(
+            np.full(len(drawn.electrodes), USUAL["edges"]), USUAL["rf_edges"]
+        )
+        shares = np.where(near[:, None], by_edges, USUAL["surroundings"] * far_reaching)
         return unit[:, None] * np.insert(
             shares, -1, np.where(near, USUAL["patches"], USUAL["distant"]), axis=1
         )

@@ -73,9 +73,12 @@ class Readings:
 
     @property
     def next_points(self) -> Array:
-        """The places, as far as the calibration covers them."""
+        """The places, as far as the calibration covers them. A trap that repels there keeps its point."""
         assert self.calibration.potentials
-        return np.where(self.calibration.potentials.covers(self.places)[:, None], self.places, self.points)
+        confines = np.linalg.eigvalsh(self.rests.curvature)[:, 0] > 0
+        return np.where(
+            (confines & self.calibration.potentials.covers(self.places))[:, None], self.places, self.points
+        )
 
     @cached_property
     def misfit(self) -> Array:

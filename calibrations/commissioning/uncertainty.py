@@ -18,7 +18,7 @@ from calibrations.commissioning.priors import Change, ChipErrors
 
 DRIFTING = (("uniform", "distant"), ("patches",))
 """The kinds of error that make up each of the two drifts."""
-MARGIN = 4
+MARGIN = 3
 """In heights of the ion: errors that are further from a trap hardly reach it."""
 
 

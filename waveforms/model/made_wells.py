@@ -14,7 +14,7 @@ from scipy.constants import elementary_charge
 
 from calibrations.calibration import Ion
 from calibrations.errors import UnstableTrapError
-from calibrations.null import step_to_null
+from calibrations.null import UNEVEN, step_to_null
 from calibrations.rest import Rests
 from calibrations.taylor import CURVATURE, TERMS
 from waveforms.arrays import Array
@@ -171,7 +171,7 @@ class MadeWell:
 def off_null(route: Route, points: Array) -> Array:
     """How far (n,) each of the `points` (n, 3) is from the RF null, in m."""
     rf = route.cells.at(points, slice(-1, None))[:, 0]
-    return np.array([np.linalg.norm(step_to_null(terms[:3], terms[CURVATURE])) for terms in rf])
+    return np.linalg.norm(step_to_null(rf[:, :3], rf[:, CURVATURE], UNEVEN), axis=1)
 
 
 def find_wells(route: Route, ion: Ion, volts: Array) -> list[tuple[MadeWell, float]]:

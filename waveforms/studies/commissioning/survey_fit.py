@@ -28,7 +28,7 @@ Camera = Literal["auto", "known", "unknown"]
 KINDS = {
     "rf": ("rf",),
     "scales": ("common", "scales"),
-    "shapes": ("edges", "surroundings"),
+    "shapes": ("edges", "rf_edges", "surroundings"),
     "stray": STRAY_KINDS,
 }
 """The kinds of error in each group that can be varied."""
@@ -169,7 +169,7 @@ def _first_places(route: Route, ion: Ion, data: Measurements, near: Array) -> Ar
         known & ~beyond & readings.held & (np.abs(readings.places - points).max(axis=1) < calibration.height)
     )
     points[found] = readings.places[found]
-    for row in np.flatnonzero(~found):
+    for row in np.flatnonzero(~known | beyond):
         if wells := [well for well, _ in find_wells(route, ion, data.volts[row])]:
             points[row] = min(
                 wells, key=lambda well: _unlikeness(well, data.of_rows(np.array([row])), near[row])

@@ -45,8 +45,8 @@ MOST_TRAPS = 200
 
 _OFFERED, _MOMENTS, _MOST_WANTED, _CHIPS, _SEED = 320, 17, 240, 48, 7
 # What is worth knowing: the axial field and the two across the axis in V/m, and the curvature as a share.
-_FIELD_TOLERANCES, _CURVATURE_TOLERANCE = (1.2, 3.0, 3.0), 4e-3
-_LAYOUT_WEIGHT = 1.7
+_FIELD_TOLERANCES, _CURVATURE_TOLERANCE = (1.3, 2.5, 2.5), 2.7e-3
+_LAYOUT_WEIGHT = 1.4
 # In eV: the depth that a trap should keep on the worst chip, and the least that will do.
 _DEEP, _SHALLOWEST = 8e-3, 1e-3
 # The radial frequencies differ by at least this share, so that they can be told apart.
@@ -113,7 +113,9 @@ def _planned(experiment: Experiment, count: int) -> SurveyPlan:
     wanted = known.derivatives(model.rig.line_inputs(used), points, terms)
     # A split's voltages have errors many times a well's, and would otherwise take all traps.
     sizes = np.linalg.norm(used - solver_of(model).start, axis=1)
-    weights = np.where(np.arange(len(used)) < at_rest, _LAYOUT_WEIGHT, (np.median(sizes[:at_rest]) / sizes).clip(max=1) ** 0.5)
+    weights = np.where(
+        np.arange(len(used)) < at_rest, _LAYOUT_WEIGHT, (np.median(sizes[:at_rest]) / sizes).clip(max=1)
+    )
     chosen, *spreads = most_telling(known, offered, np.concatenate(wanted * weights[:, None, None]), count)
     worst = np.reshape(spreads, (2, -1, 4))[:, :at_rest].max(axis=1) / _LAYOUT_WEIGHT
     worst *= [*_FIELD_TOLERANCES, _CURVATURE_TOLERANCE / 2]
@@ -166,12 +168,12 @@ def _in_use(experiment: Experiment, model: TrapModel, route: Route) -> tuple[Arr
         ]
     places, alone = [point[route.axis] for _, point in rests], model.alone(None)
     between = route.points(
-        np.linspace(min(places), max(places), 1 + int(3 * np.ptp(places) / model.calibration.height))
+        np.linspace(min(places), max(places), 1 + int(6 * np.ptp(places) / model.calibration.height))
     )
     gentle = _wells(
         alone, route, between, np.full(len(between), frequency), np.tile([-0.2, 0], (len(between), 1)), 0.0
     )
-    ways += list(zip(gentle, between, strict=True))
+    ways = [*zip(gentle, between, strict=True), *ways]
     volts, points = map(np.array, zip(*rests, *ways[:: len(ways) // _MOST_WANTED + 1], strict=True))
     return volts, points, len(rests), frequency
 
@@ -185,20 +187,20 @@ def _offered(
         points[picks, route.axis] + 0.15 * model.calibration.height * random.standard_normal(_OFFERED)
     )
     places = np.where(np.isnan(places), points[picks], places)
-    kept = (used[picks] - solver.start) * random.choice([0, 0.5, 1, 1], (_OFFERED, 1))
+    kept = (used[picks] - solver.start) * random.choice([0, 0, 0.6, 1], (_OFFERED, 1))
     # Voltages that change no term of the well show the electrodes one by one.
     extra = (
         random.standard_normal((_OFFERED, solver.spare.shape[1]))
         @ solver.spare.T
-        * random.choice([0, 0.02, 0.06], (_OFFERED, 1))
+        * random.choice([0, 0, 0.03], (_OFFERED, 1))
     )
     tilts, sizes = (
-        random.choice([0, 0, 0.5, -0.5, 2], _OFFERED) * np.pi / 4,
+        random.choice([0, 0, 0, 0.5, -0.5, 2], _OFFERED) * np.pi / 4,
         random.uniform(0.12, 0.45, _OFFERED),
     )
     radials = -sizes[:, None] * np.column_stack([np.cos(2 * tilts), np.sin(2 * tilts) / 2])
     volts = _wells(
-        model, route, places, frequency * random.uniform(0.85, 1.6, _OFFERED), radials, kept + extra
+        model, route, places, frequency * random.uniform(0.7, 1.6, _OFFERED), radials, kept + extra
     )
     dac = DacLevels(model.levels(volts.min(axis=0), volts.max(axis=0)))
     return model.rig.line_inputs(dac.volts(np.rint(dac.exact_codes(volts)))), places
