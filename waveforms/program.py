@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from hardware.connection import connect as connect
 from hardware.errors import InstrumentError as InstrumentError
 from hardware.playlist import Playlist
 from waveforms import pipeline
+from waveforms.arrays import Array
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment
 from waveforms.files.inputs.awg_csv import read_samples
@@ -25,6 +27,7 @@ from waveforms.files.text.documents import Source
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.writing import staged_directory
 from waveforms.progress import Progress, silent
+from waveforms.shimming import EndCodes, Shimmer
 from waveforms.verdict.summary import Summary
 from waveforms.verdict.summary_text import forecast_sentence
 
@@ -136,6 +139,33 @@ class Program(PlottableRecord):
         warnings.warn(dropped, stacklevel=2)
         return replace(
             program, summary={**program.summary, "warnings": [*program.summary["warnings"], dropped]}
+        )
+
+    @property
+    def shims(self) -> Mapping[str, Array]:
+        """By "Ex", "Ey", "Ez" and "bias": the volts (samples, channels) that add 1 V/m at the ions."""
+        return self._shimmer.patterns
+
+    def shimmed(
+        self, fields: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (), *, bias: Any = None
+    ) -> Program:
+        """The same program, for a stray field that has appeared since the build, or with another `bias`.
+
+        Each of the `fields` has a `position` and the three components of the `field` there. It is linear between
+        them and constant beyond. Raises `RefusedError` if a limit or the confinement would fail.
+        """
+        return self.shimmed_to_meet({}, fields, bias, needs_split=True)
+
+    def shimmed_to_meet(self, known: EndCodes, fields: Any, bias: Any, needs_split: bool = False) -> Program:
+        """As `shimmed`, but with the same codes in each static trap as all others that share `known`."""
+        record, playlist = self._shimmer.shimmed(fields or [], bias, known, needs_split)
+        return Program(**vars(record), playlist=playlist)
+
+    @cached_property
+    def _shimmer(self) -> Shimmer:
+        return Shimmer(
+            Record(self.experiment, self.summary, self.design_time, self.design_curvature, self.parts),
+            self.playlist,
         )
 
     @property

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from waveforms.cli import calibration
+from waveforms.cli import calibration, commissioning
 from waveforms.cli.console import Commands
 from waveforms.cli.design import design
 from waveforms.cli.paper import paper
@@ -45,6 +45,9 @@ app.command()(scan)
 app.command()(paper)
 app.command()(schema)
 app.command()(simulate)
+calibration.app.command()(commissioning.plan)
+calibration.app.command()(commissioning.fit)
+calibration.app.command()(commissioning.rehearse)
 app.add_typer(calibration.app, name="calibration")
 
 

@@ -28,7 +28,7 @@ EachPolygon = Annotated[
 Text = str | None
 
 
-def _option(metavar: str, explanation: str) -> Any:
+def option(metavar: str, explanation: str) -> Any:
     return typer.Option(metavar=metavar, help=explanation, show_default=False)
 
 
@@ -39,53 +39,49 @@ def import_(
     ],
     out: Out,
     convention: Annotated[
-        Text, _option("NAME", "innsbruck, berkeley, trapsim, or your own YAML file.")
+        Text, option("NAME", "innsbruck, berkeley, trapsim, or your own YAML file.")
     ] = None,
-    length_unit: Annotated[Text, _option("UNIT", "The file's unit of length, such as mm or 50um.")] = None,
+    length_unit: Annotated[Text, option("UNIT", "The file's unit of length, such as mm or 50um.")] = None,
     layout: Annotated[
-        Text, _option("NAME", "multipoles-per-volt (default), volts-per-multipole, control-file or grid.")
+        Text, option("NAME", "multipoles-per-volt (default), volts-per-multipole, control-file or grid.")
     ] = None,
     multipoles: Annotated[
-        Text, _option("A,B,...", "The multipoles in order, if the file has no header.")
+        Text, option("A,B,...", "The multipoles in order, if the file has no header.")
     ] = None,
     position: Annotated[
-        Text, _option("N", "Control file, line: the position's label, or else its column.")
+        Text, option("N", "Control file, line: the position's label, or else its column.")
     ] = None,
     position_unit: Annotated[
-        Text, _option("UNIT", "Control file, line: keep all positions, whose unit this is.")
+        Text, option("UNIT", "Control file, line: keep all positions, whose unit this is.")
     ] = None,
-    axis: Annotated[Text, _option("X|Y|Z", "Control file: the axis of the positions. Default: z.")] = None,
+    axis: Annotated[Text, option("X|Y|Z", "Control file: the axis of the positions. Default: z.")] = None,
     missing_are_zero: Annotated[
         bool,
         typer.Option(
             "--missing-are-zero", help="The voltages make none of the multipoles that the file lacks."
         ),
     ] = False,
-    columns: Annotated[Text, _option("A,B,...", "Grids: the only columns or arrays to read.")] = None,
-    index_order: Annotated[
-        Text, _option("XYZ", "Grids: the axes of an array's indices, such as yxz.")
-    ] = None,
-    centre: Annotated[Text, _option("X,Y,Z", "Grids: where the ion is, with units.")] = None,
-    radius: Annotated[Text, _option("LENGTH", "Grids: fit only the points this near the ion.")] = None,
-    rf_frequency: Annotated[Text, _option("FREQUENCY", "The frequency of the RF drive.")] = None,
-    rf_amplitude: Annotated[Text, _option("VOLTS", "Its amplitude, zero to peak.")] = None,
-    rf_electrode: Annotated[Text, _option("NAME", "The row or the grid that is the RF electrode.")] = None,
-    rf_unit: Annotated[Text, _option("UNIT", "That grid's unit, such as V/m, V/50um or eV.")] = None,
+    columns: Annotated[Text, option("A,B,...", "Grids: the only columns or arrays to read.")] = None,
+    index_order: Annotated[Text, option("XYZ", "Grids: the axes of an array's indices, such as yxz.")] = None,
+    centre: Annotated[Text, option("X,Y,Z", "Grids: where the ion is, with units.")] = None,
+    radius: Annotated[Text, option("LENGTH", "Grids: fit only the points this near the ion.")] = None,
+    rf_frequency: Annotated[Text, option("FREQUENCY", "The frequency of the RF drive.")] = None,
+    rf_amplitude: Annotated[Text, option("VOLTS", "Its amplitude, zero to peak.")] = None,
+    rf_electrode: Annotated[Text, option("NAME", "The row or the grid that is the RF electrode.")] = None,
+    rf_unit: Annotated[Text, option("UNIT", "That grid's unit, such as V/m, V/50um or eV.")] = None,
     rf_reference: Annotated[
         Text,
-        _option(
+        option(
             "VOLTS,FREQUENCY,MASS", "What a pseudopotential was computed for. For a field, the volts alone."
         ),
     ] = None,
     rf_curvature: Annotated[
-        Text, _option("XX,YY,ZZ", "The RF curvature per volt, in the length unit.")
+        Text, option("XX,YY,ZZ", "The RF curvature per volt, in the length unit.")
     ] = None,
-    rf_q: Annotated[Text, _option("QX,QY,QZ", "The Mathieu q values, with signs.")] = None,
-    rf_secular: Annotated[Text, _option("FX,FY,FZ", "Scale the RF to these measured frequencies.")] = None,
-    ion: Annotated[Text, _option("NAME", "The ion for --rf-q, --rf-secular and the figures.")] = None,
-    valid_radius: Annotated[
-        Text, _option("LENGTH", "How far from the RF null the calibration holds.")
-    ] = None,
+    rf_q: Annotated[Text, option("QX,QY,QZ", "The Mathieu q values, with signs.")] = None,
+    rf_secular: Annotated[Text, option("FX,FY,FZ", "Scale the RF to these measured frequencies.")] = None,
+    ion: Annotated[Text, option("NAME", "The ion for --rf-q, --rf-secular and the figures.")] = None,
+    valid_radius: Annotated[Text, option("LENGTH", "How far from the RF null the calibration holds.")] = None,
     each_polygon: EachPolygon = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -112,7 +108,7 @@ def import_(
     rf = RfOptions(rf_frequency, rf_amplitude, rf_electrode, rf_curvature, rf_q, rf_secular, ion)
     with reporting_errors(as_json):
         imported = import_calibration(files, table, rf, valid_radius, missing_are_zero=missing_are_zero)
-        _finish(imported, "import", [*files, *([Path(convention)] if convention else [])], out, as_json)
+        finish(imported, "import", [*files, *([Path(convention)] if convention else [])], out, as_json)
 
 
 @app.command()
@@ -120,21 +116,21 @@ def geometry(
     file: Annotated[
         Path, typer.Argument(metavar="GEOMETRY", help="The electrodes' outlines, in YAML, JSON or GDS.")
     ],
-    out: Annotated[Path | None, _option("YAML", "The calibration file to write.")] = None,
-    length_unit: Annotated[Text, _option("UNIT", "JSON: the unit of length, such as um.")] = None,
-    rf_electrode: Annotated[Text, _option("A,B,...", "JSON, GDS: the outlines that carry the RF.")] = None,
-    rf_frequency: Annotated[Text, _option("FREQUENCY", "JSON, GDS: the frequency of the RF drive.")] = None,
-    rf_amplitude: Annotated[Text, _option("VOLTS", "JSON, GDS: its amplitude, zero to peak.")] = None,
-    near: Annotated[Text, _option("X,Y", "JSON, GDS: a point under the ion, with units.")] = None,
-    gap: Annotated[Text, _option("LENGTH", "JSON, GDS: the widest gap to split, or 0 for none.")] = None,
-    layer: Annotated[Text, _option("N,N,...", "GDS: the layers of the electrodes.")] = None,
-    cell: Annotated[Text, _option("NAME", "GDS: the cell of the chip.")] = None,
+    out: Annotated[Path | None, option("YAML", "The calibration file to write.")] = None,
+    length_unit: Annotated[Text, option("UNIT", "JSON: the unit of length, such as um.")] = None,
+    rf_electrode: Annotated[Text, option("A,B,...", "JSON, GDS: the outlines that carry the RF.")] = None,
+    rf_frequency: Annotated[Text, option("FREQUENCY", "JSON, GDS: the frequency of the RF drive.")] = None,
+    rf_amplitude: Annotated[Text, option("VOLTS", "JSON, GDS: its amplitude, zero to peak.")] = None,
+    near: Annotated[Text, option("X,Y", "JSON, GDS: a point under the ion, with units.")] = None,
+    gap: Annotated[Text, option("LENGTH", "JSON, GDS: the widest gap to split, or 0 for none.")] = None,
+    layer: Annotated[Text, option("N,N,...", "GDS: the layers of the electrodes.")] = None,
+    cell: Annotated[Text, option("NAME", "GDS: the cell of the chip.")] = None,
     each_polygon: EachPolygon = False,
     ion: Annotated[
-        Text, _option("NAME", "The ion to give q and the radial frequency for. Default: 40Ca+.")
+        Text, option("NAME", "The ion to give q and the radial frequency for. Default: 40Ca+.")
     ] = None,
     plot: Annotated[
-        Path | None, _option("PNG", "Draw the electrodes as read, with their names. Also PDF or SVG.")
+        Path | None, option("PNG", "Draw the electrodes as read, with their names. Also PDF or SVG.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -152,7 +148,7 @@ def geometry(
             _draw(plot, electrodes)
         if out:
             findings = with_figures(import_outlines(file, options), ion)
-            _finish(findings, "geometry", [file], out, as_json)
+            finish(findings, "geometry", [file], out, as_json)
         elif not plot:
             raise InputError("Give --out for the calibration, --plot for a picture, or both.")
         else:
@@ -162,46 +158,28 @@ def geometry(
                 print_json({"status": "done", "electrodes": [*electrodes], "warnings": warnings, "out": None})
 
 
+def picture_format(path: Path) -> str:
+    if (kind := path.suffix.casefold()[1:]) not in ("png", "pdf", "svg"):
+        raise InputError(f"--plot: {path} is no picture's name. End it in .png, .pdf or .svg.")
+    return kind
+
+
 def _draw(path: Path, electrodes: Mapping[str, Electrode]) -> None:
     from waveforms.files.text.writing import atomic_write
     from waveforms.report.electrode_plot import plot_electrodes
 
-    if (kind := path.suffix.casefold()[1:]) not in ("png", "pdf", "svg"):
-        raise InputError(f"--plot: {path} is no picture's name. End it in .png, .pdf or .svg.")
+    kind = picture_format(path)
     with atomic_write(path, binary=True) as stream:
         plot_electrodes(electrodes).savefig(stream, format=kind)
     print(f"Drew the electrodes in {path}.", file=sys.stderr)
 
 
 @app.command()
-def fit(
-    calibration: Source,
-    measurements: Annotated[
-        Path, typer.Argument(metavar="MEASUREMENTS", help="A table of voltages and mode frequencies.")
-    ],
-    ion: Annotated[str, _option("NAME", "The ion that was measured, such as 40Ca+.")],
-    out: Annotated[Path | None, _option("YAML", "Where to write the updated calibration.")] = None,
-    vary: Annotated[Text, _option("GROUPS", "Which of rf, scales and stray to fit. Default: all.")] = None,
-    plane: Annotated[str, typer.Option(metavar="A,B", help="The plane of the measured angles.")] = "x,y",
-    scale_prior: Annotated[
-        str, typer.Option(metavar="FRACTION", help="How far an electrode's scale may be off.")
-    ] = "10%",
-    as_json: JsonOption = False,
-) -> None:
-    """Update a calibration from mode frequencies that were measured at known voltages."""
-    from waveforms.studies.calibration_fit import fit_file
-
-    with reporting_errors(as_json):
-        fitted = fit_file(calibration, measurements, ion=ion, vary=vary, plane=plane, scale_prior=scale_prior)
-        _finish(fitted, "fit", [calibration, measurements], out, as_json)
-
-
-@app.command()
 def show(
     calibration: Source,
-    ion: Annotated[Text, _option("NAME", "The ion. Default: that of the RF's q values, or 40Ca+.")] = None,
+    ion: Annotated[Text, option("NAME", "The ion. Default: that of the RF's q values, or 40Ca+.")] = None,
     volts: Annotated[
-        Text, _option("VOLTS", "Find the wells that are made by e1=2V,e9=-1V or by each row of a table.")
+        Text, option("VOLTS", "Find the wells that are made by e1=2V,e9=-1V or by each row of a table.")
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -209,10 +187,10 @@ def show(
     from waveforms.studies.calibration_overview import overview
 
     with reporting_errors(as_json):
-        _finish(overview(calibration, ion=ion, volts=volts), "show", [calibration], None, as_json)
+        finish(overview(calibration, ion=ion, volts=volts), "show", [calibration], None, as_json)
 
 
-def _finish(result: Findings, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:
+def finish(result: Findings, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:
     from calibrations.diagnostics import calibration_warnings
     from waveforms.files.lab.saving import save_findings
 

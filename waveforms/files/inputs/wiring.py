@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from calibrations.calibration import Calibration
 from hardware.rig import Rig
 from waveforms.arrays import Array
+from waveforms.experiment import Experiment
 from waveforms.files.inputs.rig_file import RigReading
 from waveforms.files.text.documents import Document, EntryError
+from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.wording import listed, offer, quoted
 
 _NEGLIGIBLE = 1e-9
@@ -38,6 +40,19 @@ def join(calibration: Calibration, reading: RigReading, rig_document: Document) 
             )
         driven = _without_fixed(calibration, reading.fixed) if reading.fixed else calibration
     return driven, replace(reading.rig, lines=tuple(lines[name] for name in driven.electrodes))
+
+
+def all_electrodes(experiment: Experiment, volts: Array) -> tuple[list[str], Array]:
+    """The calibration file's electrodes and their voltages (rows, electrodes), from those (rows, lines) of the driven."""
+    names, lines = list(experiment.document["calibration"]["electrodes"]), experiment.document["rig"]["lines"]
+    driven = dict(zip((line.electrode for line in experiment.rig.lines), volts.T, strict=True))
+    columns = [
+        driven[name]
+        if name in driven
+        else np.full(len(volts), parse_quantity(lines[name]["fixed"], "voltage"))
+        for name in names
+    ]
+    return names, np.column_stack(columns)
 
 
 def _without_fixed(calibration: Calibration, fixed: Mapping[str, float]) -> Calibration:

@@ -19,6 +19,7 @@ from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import SurveyTable, read_measurements
 from waveforms.files.text import fields
 from waveforms.files.text.wording import blaming, listed, quoted
+from waveforms.files.text.writing import atomic_write
 from waveforms.model.route import linear_route
 from waveforms.model.trap_model import cells_of
 from waveforms.studies.commissioning.point_fit import point_findings
@@ -87,6 +88,13 @@ def fit_files(
     return Findings(
         found.fit.calibration, start.length_unit, remarks, tuple(warnings), _figures(found, groups)
     ), found
+
+
+def draw_misses(found: SurveyFit, path: Path, kind: str) -> None:
+    from waveforms.report.survey_plot import plot_survey
+
+    with atomic_write(path, binary=True) as stream:
+        plot_survey(found.survey, found.fit, UNITS).savefig(stream, format=kind, dpi=110)
 
 
 def _new_tables(

@@ -7,6 +7,8 @@ since their errors are what matters. Those that might not hold an ion are droppe
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.constants import elementary_charge
@@ -17,11 +19,14 @@ from calibrations.commissioning.fitted import SENSED_TERMS
 from calibrations.commissioning.planning import most_telling
 from calibrations.commissioning.readings import Readings, blank
 from calibrations.commissioning.uncertainty import Uncertainty
+from calibrations.measurements import Measurements
 from calibrations.solver import Terms
 from calibrations.taylor import CURVATURE
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
+from waveforms.files.inputs.wiring import all_electrodes
+from waveforms.files.lab.measurement_tables import write_survey
 from waveforms.model.layout import Well
 from waveforms.model.made_wells import Profile
 from waveforms.model.route import Route
@@ -69,6 +74,47 @@ class SurveyPlan:
     depths: Array
     before: Array
     after: Array
+
+    @property
+    def electrodes(self) -> tuple[list[str], Array]:
+        """All of the calibration's, fixed ones too, with their voltages (traps, electrodes)."""
+        return all_electrodes(self.experiment, self.volts)
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        names = ("axial_field_v_per_m", "radial_field_v_per_m", "frequency_share")
+        rows = zip(
+            (1e6 * self.places).tolist(), self.frequencies.tolist(), (1e3 * self.depths).tolist(), strict=True
+        )
+        return {
+            "traps": [
+                {"near_um": place, "frequencies_hz": modes, "least_depth_mev": depth}
+                for place, modes, depth in rows
+            ],
+            "uncertainty_before": dict(zip(names, self.before.tolist(), strict=True)),
+            "uncertainty_after": dict(zip(names, self.after.tolist(), strict=True)),
+        }
+
+    @property
+    def remarks(self) -> list[str]:
+        lines = [f"{'near, µm':>9}  {'modes in the model, kHz':24}least depth on {_CHIPS} chips, meV"]
+        for place, modes, depth in zip(self.places, self.frequencies, self.depths, strict=True):
+            lines.append(
+                f"{1e6 * place:9.1f}  {', '.join(f'{mode / 1e3:.0f}' for mode in modes):24}{1e3 * depth:.0f}"
+            )
+        for words, (along, across, share) in (("Now", self.before), ("Afterwards", self.after)):
+            lines.append(
+                f"{words} the layouts are known to {along:.3g} V/m along the axis, {across:.3g} V/m across it, "
+                f"and {100 * share:.2g}% in frequency."
+            )
+        return lines
+
+    def export(self, path: Path, readings: Measurements | None = None) -> None:
+        """The table to fill in, or with its `readings`."""
+        names, volts = self.electrodes
+        empty = blank(volts, self.experiment.axis)
+        unread = replace(empty, values=np.nan * empty.values, uncertainties=np.nan * empty.values)
+        write_survey(path, names, self.places, readings or unread)
 
 
 @threadpool_limits.wrap(1)

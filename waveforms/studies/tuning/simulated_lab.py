@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrations.measurements import Measurements
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
+from waveforms.files.inputs.calibration_file import load_calibration
 from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.text.documents import Source
-from waveforms.model.deviations import stated_deviations, unknown_deviations
+from waveforms.model.deviations import COVERED_BY_FIT, stated_deviations, unknown_deviations
 from waveforms.model.dynamics import RF_PHASES
 from waveforms.model.ensemble import Ensemble, bit_errors, lost_rigs, short_holds
 from waveforms.model.forecast import heating_quanta, noise_quanta
 from waveforms.program import Program
+from waveforms.studies.commissioning.built_chip import built_chip, true_readings
 from waveforms.studies.tuning.tuner import Tuner
 from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 
@@ -60,7 +63,8 @@ class Rehearsal:
 class SimulatedLab:
     """One rig, drawn by `seed` from so many `times` the experiment's tolerances.
 
-    A reading's standard deviation is `share` of its quanta, plus `least`.
+    A reading's standard deviation is `share` of its quanta, plus `least`. If the lab is `as_built`, its `chip`
+    differs from the experiment's calibration as a real one does, in place of the tolerances that cover that.
     """
 
     def __init__(
@@ -71,6 +75,7 @@ class SimulatedLab:
         times: float = 1.0,
         share: float = 0.1,
         least: float = 0.005,
+        as_built: bool = False,
     ) -> None:
         for name, value in (("seed", seed), ("times", times), ("share", share), ("least", least)):
             if not 0 <= value < np.inf:
@@ -79,7 +84,23 @@ class SimulatedLab:
         self._seed, self._times, self._share, self._least = seed, times, share, least
         model, self._random = model_of(self._experiment), np.random.default_rng(seed)
         self._model, self._parts = model.coarse, untimed_parts(self._experiment, model)
-        stated, unknown = stated_deviations(model, self._experiment.tolerances), unknown_deviations(model)
+        tolerances, self.chip = (
+            self._experiment.tolerances,
+            load_calibration(self._experiment.document["calibration"]),
+        )
+        if as_built:
+            ion, axis = self._experiment.ion, self._experiment.axis
+            places = [
+                well.null[axis]
+                for part in self._parts
+                for move in part.moves
+                for well in move.start.wells + move.end.wells
+            ]
+            self.chip = built_chip(self.chip, ion, axis, np.array(places or [self.chip.origin[axis]]), seed)
+            built = load_experiment(self._experiment, {"calibration": self.chip}, to_build=False).calibration
+            self._model = replace(model, calibration=built).coarse
+            tolerances = replace(tolerances, **dict.fromkeys(COVERED_BY_FIT, 0.0))
+        stated, unknown = stated_deviations(model, tolerances), unknown_deviations(model)
         self._deviations = (*(own.times(times) for own in stated), *unknown)
         self._factors = np.tile(self._random.standard_normal(len(self._deviations)), (len(RF_PHASES), 1))
         # Jitter is new in every shot.
@@ -106,6 +127,11 @@ class SimulatedLab:
         )
         steady += noise_quanta(ensemble.nominal, weights) * tolerances.noise**2 if tolerances.noise else 0
         return np.where(lost_rigs(played).any(), np.nan, gains + steady / len(gains))
+
+    def survey(self, volts: Array, near: Array) -> Measurements:
+        """Noisy places, frequencies and fields of static traps, at the `volts` (traps, the chip's electrodes)."""
+        exact = true_readings(self.chip, self._experiment.ion, self._experiment.axis, volts, near)
+        return replace(exact, values=self._random.normal(exact.values, exact.uncertainties))
 
     def measure(self, probes: Sequence[Program]) -> tuple[Array, Array]:
         """The quanta and their sigma (probes, modes), as `Tuner.tell` takes them."""

@@ -99,6 +99,11 @@ def smoothed(
     return lines.judged(eased, 0, lines.felt(eased - samples, effects), width // 2)
 
 
+def undone(model: TrapModel, wanted: Array) -> Array:
+    """As many samples, which make the `wanted` (samples, channels) arrive if it is smooth and ends at rest."""
+    return _Lines(model, wanted, 0).equalised(1.0)
+
+
 class _Lines:
     """Filters a waveform by way of its steps, which unlike its levels start and end at 0."""
 
