@@ -102,6 +102,12 @@ def total_error(experiment: Experiment, volts: Array, places: tuple[Array, Array
     return sum(shot.gains) + float((1 - (power[last] * allowed).sum(axis=0) / power.sum(axis=0)).max())
 
 
+def rest_places(experiment: Experiment, volts: Array, near: Array) -> Array:
+    """Of the ions (ions, 3) at the channel voltages `volts`, at a moment when their micromotion vanishes."""
+    trap = _drawn_trap(experiment, Errors(), np.random.default_rng(0))[0]
+    return _modes(trap, experiment.rig.line_inputs(volts), np.pi / 2, near)[0][: near.size].reshape(-1, 3)
+
+
 def _shot(
     experiment: Experiment,
     volts: Array,
@@ -156,7 +162,7 @@ def _drawn_trap(experiment: Experiment, errors: Errors, random: np.random.Genera
         matrix[np.ix_(kept, kept)] = np.vstack([held[:-1], np.hstack([c, d]) @ held])
         rest[kept] = np.append(np.linalg.solve(a, -b), 1)
     masses, charges = np.array([(ion.mass, ion.charge) for ion in experiment.ions]).T.copy()
-    stray = random.normal(0, errors.stray_field, 3)
+    stray = random.normal(-calibration.stray_gradient, errors.stray_field)
     trap = _Trap(
         np.ascontiguousarray(np.hstack(edges)),
         np.array(owners),

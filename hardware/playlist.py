@@ -65,6 +65,16 @@ class Playlist:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class NamedMove:
+    """`codes` (samples, channels) that lead from the layout called `start` to the one called `end`."""
+
+    name: str
+    start: str
+    end: str
+    codes: Codes
+
+
 def fingerprint(playlist: Playlist) -> str:
     """Hexadecimal digits that change with anything that is played."""
     levels = [(float(lv.step), float(lv.offset)) for lv in playlist.levels]

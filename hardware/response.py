@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy
 
 from hardware.arrays import Array
-from hardware.rig import Rig
+from hardware.rig import Line, Rig
+
+_HIDDEN = 1e-9
 
 
 def electrode_voltages(rig: Rig, volts: Array) -> Array:
@@ -27,3 +30,16 @@ def electrode_voltages(rig: Rig, volts: Array) -> Array:
         if late:
             column[:] = column[np.clip(np.arange(count) - late, 0, count - 1)]
     return arriving
+
+
+def samples_behind(rig: Rig, line: Line, arriving: Array) -> Array:
+    """The smoothest samples (n,) that make a `line` of unit gain give `arriving` (n,) at their starts."""
+    alone, count = replace(rig, lines=(replace(line, gain=1.0, offset=0.0),)), len(arriving)
+    rise = electrode_voltages(alone, np.minimum(np.arange(count), 1.0)[:, None])[1:, 0]
+    effects = scipy.linalg.toeplitz(rise, np.zeros(count - 1))
+    # Steps that the filters hide altogether are left at zero.
+    stacked = np.vstack([effects, _HIDDEN * np.eye(count - 1)])
+    steps = scipy.linalg.lstsq(
+        stacked, np.pad(arriving[1:] - arriving[0], (0, count - 1)), lapack_driver="gelsy"
+    )[0]
+    return arriving[0] + np.append(0, steps.cumsum())

@@ -17,6 +17,9 @@ from .program import connect as connect
 from .program import load_program as load_program
 from .studies.extra_time import scan_extra_time as scan_extra_time
 from .studies.joining import join as join
+from .studies.library import Library as Library
+from .studies.library import load_library as load_library
+from .studies.library_building import build_library as build_library
 from .studies.scan import Scan as Scan
 from .studies.scan import scan_design as scan_design
 from .studies.static_wells import StaticWells as StaticWells

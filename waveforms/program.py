@@ -21,6 +21,7 @@ from waveforms.experiment import Experiment
 from waveforms.files.inputs.awg_csv import read_samples
 from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.outputs.exports import REFUSED_REPORT, REPORT, check_destination, write_exports
+from waveforms.files.outputs.named_moves import NAMED_FILES
 from waveforms.files.outputs.record import Record
 from waveforms.files.outputs.saved_program import read_program, write_program
 from waveforms.files.text.documents import Source
@@ -113,7 +114,7 @@ class Program(PlottableRecord):
     def export(self, folder: PathLike, *, report: bool = True, progress: Progress = silent) -> None:
         """Write the CSV files, summary.json, program.npz and report.html. All of them appear, or none."""
         check_destination(self.experiment, folder)
-        with staged_directory(folder, stale=[REPORT, REFUSED_REPORT]) as staged:
+        with staged_directory(folder, stale=[REPORT, REFUSED_REPORT, *NAMED_FILES]) as staged:
             write_exports(self, self.playlist, staged, progress)
             if report:
                 from waveforms.report.page import write_report
@@ -130,9 +131,13 @@ class Program(PlottableRecord):
     ) -> Program:
         """Build again with new values, as in `rebuild(duration="3 us")`, or by dotted key in `changes`.
 
-        A tuning is not part of the experiment, so it is dropped, with a warning.
+        A tuning is not part of the experiment, so it is dropped, with a warning. Shims are added again.
         """
         program = build(self.experiment, {**(changes or {}), **keys}, progress=progress)
+        if "shims" in self.summary:
+            return program.shimmed_to_meet(
+                {}, self.summary["shims"].get("fields"), self.summary["shims"].get("bias")
+            )
         if not (self.is_tuned or any(entry.get("tuned") for entry in self.summary.get("triggers", ()))):
             return program
         dropped = "this was built afresh, without the tuning of the program that it came from. Tune it again."
@@ -151,8 +156,8 @@ class Program(PlottableRecord):
     ) -> Program:
         """The same program, for a stray field that has appeared since the build, or with another `bias`.
 
-        Each of the `fields` has a `position` and the three components of the `field` there. It is linear between
-        them and constant beyond. Raises `RefusedError` if a limit or the confinement would fail.
+        Each of the `fields` has a `position` and the three components of the `field` there. It is linear
+        between them and constant beyond. Raises `RefusedError` if a limit or the confinement would fail.
         """
         return self.shimmed_to_meet({}, fields, bias, needs_split=True)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.limits import Limits
 from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 from waveforms.synthesis.planning.sampling import with_ends
+from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.synthesis.rounding.end_codes import nearest_end_codes
 from waveforms.synthesis.rounding.shaping import Shaper
@@ -39,10 +40,14 @@ EndCodes = dict[bytes, Array]
 
 @dataclass(frozen=True, eq=False)
 class Shimmer:
-    """For a program's `record` and `playlist`. What does not depend on the shims is computed once."""
+    """For a program's `record` and `playlist`. What does not depend on the shims is computed once.
+
+    The `trajectories` of its parts are by default those of its whole protocol.
+    """
 
     record: Record
     playlist: Playlist
+    trajectories: Sequence[Trajectory] = ()
     _shapers: dict[int, Shaper] = field(default_factory=dict)
 
     @cached_property

@@ -32,9 +32,11 @@ from calibrations.measurements import Measurements
 
 # In each round, every reading's noise is widened by this share of what the priors allow it.
 _LOOSENESS = (0.1, 0.03, 0.008, 0.002, *[0.0] * 8)
-# The rounds end when no reading changes by the first share of its noise. They have failed if the second is left.
+# The rounds end when no reading changes by the first share of its noise. They have failed if the second is
+# left.
 _SETTLED, _UNSETTLED = 0.3, 3.0
-# The bounds of the factors on a prior, on a stated and on an unstated noise, and on a drift between two tables.
+# The bounds of the factors on a prior, on a stated and on an unstated noise, and on a drift between two
+# tables.
 _PRIOR, _STATED, _UNSTATED, _DRIFT = (0.03, 10.0), (1.0, 3.0), (0.1, 100.0), (1e-3, 10.0)
 # A drift is assumed if it makes the values this much likelier, as a logarithm. A new day has the usual one.
 _CLEAR_DRIFT, _USUAL_DRIFTS = 5.0, (0.2, 0.05)

@@ -1,8 +1,9 @@
 """The ways in which a chip may differ from its model, each with a normal prior.
 
-Every potential has a scale. Its shape, and the stray field, are corrected by dipoles in two layers: a near one
-where the electrodes are, and a far one all around for whatever else is in the chamber. An electrode's dipoles
-are in proportion to its own field: beside them for the near ones, and on the mean along the axis for the far ones. So outlines and grids are treated alike.
+Every potential has a scale. Its shape, and the stray field, are corrected by dipoles in two layers: a near
+one where the electrodes are, and a far one all around for whatever else is in the chamber. An electrode's
+dipoles are in proportion to its own field: beside them for the near ones, and on the mean along the axis for
+the far ones. So outlines and grids are treated alike.
 """
 
 from __future__ import annotations

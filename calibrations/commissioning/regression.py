@@ -1,7 +1,7 @@
 """Normal values whose covariance is a sum of parts with unknown factors: C = fixed + Σ factor² × part.
 
-The factors are those under which the values are likeliest. With the precision P = C⁻¹, a block b of the values
-is missed by (P_bb)⁻¹ (P y)_b when it is left out, so wrong values are found without fitting again.
+The factors are those under which the values are likeliest. With the precision P = C⁻¹, a block b of the
+values is missed by (P_bb)⁻¹ (P y)_b when it is left out, so wrong values are found without fitting again.
 """
 
 from __future__ import annotations

@@ -7,33 +7,44 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 
-from hardware.drivers.model import Model, check_levels, number_option, out_of_range, setting_error
+import numpy as np
+
+from hardware.drivers.model import setting_error
+from hardware.drivers.sinara import SPACING, SinaraDac, event_time
 from hardware.errors import RigError, UnplayableError
-from hardware.playlist import Levels, Playlist
+from hardware.filters import Filter
+from hardware.playlist import Codes, Playlist
 from hardware.rig import Instrument, Line
 
-# A code plus 0x8000 is the word that ARTIQ writes.
-LEVELS = Levels(10 / 0x8000, 0.0, -0x8000, 0x7FFF)
 FRAME = 392e-9
-# The slowest that a Kasli's DMA has been reported to sustain before ARTIQ 9, for an event of 4 data bytes.
-EVENT_TIME = 265e-9
-# The events that one lane of its queue holds, and how far apart (s) a kernel may put them.
+# The events that one lane of the core's queue holds.
 QUEUE = 128
-SPACING = 8e-9
 # Of an event in a recording. A wide one is taken to be slower in proportion to its length.
 HEADER_BYTES, NARROW_BYTES = 13, 4
+# The interpolator's gain is 1 only at powers of two, and a row must fit between two of its inputs.
+_INTERPOLATIONS = (1, *(2**power for power in range(2, 11)))
 
 
-class Fastino(Model):
+class Fastino(SinaraDac):
     name = "sinara-fastino"
-    options = MappingProxyType({"log2_width": "integer", "event_time": "time"})
+    options = MappingProxyType(
+        {"log2_width": "integer", "interpolation": "integer", "artiq": "integer", "event_time": "time"}
+    )
 
     def validate(self, instrument: Instrument, sample_rate: float, channel_numbers: Sequence[int]) -> None:
         super().validate(instrument, sample_rate, channel_numbers)
         _Row.of([(instrument, channel_numbers)])
-        if instrument.address is not None:
-            raise setting_error(instrument, "address", "ARTIQ feeds a Fastino from a file. Remove `address`.")
-        frames = 1 / (sample_rate * FRAME)
+        frames, rate = 1 / (sample_rate * FRAME), self.interpolation(instrument)
+        if rate not in _INTERPOLATIONS:
+            message = (
+                f"`interpolation` is a power of two from 4 to 1024, not {rate}. Other rates change the gain."
+            )
+            raise setting_error(instrument, "interpolation", message)
+        if rate > 1 and not math.isclose(frames, rate, rel_tol=1e-6):
+            raise RigError(
+                f"{instrument.name} interpolates each sample over {rate} frames. Use a sample rate of {_rate(rate)}.",
+                ("sample_rate",),
+            )
         if not math.isclose(frames, max(round(frames), 1), rel_tol=1e-6):
             raise RigError(
                 f"{instrument.name} ({self.name}) holds each sample for a whole number of 392 ns frames, not "
@@ -41,23 +52,29 @@ class Fastino(Model):
                 ("sample_rate",),
             )
 
-    def channel_count(self, instrument: Instrument) -> int:
-        return 32
+    def interpolation(self, instrument: Instrument) -> int:
+        return int(instrument.options.get("interpolation", 1))
 
-    def output_range(self, instrument: Instrument) -> tuple[float, float]:
-        return LEVELS.lowest * LEVELS.step, LEVELS.highest * LEVELS.step
+    def interpolated(self, instrument: Instrument, codes: Codes) -> Codes:
+        """The held codes through three moving averages, each as long as a sample, and then rounded down."""
+        rate = self.interpolation(instrument)
+        sums = np.repeat(codes.astype(np.int64) - codes[0], rate, axis=0)
+        for _ in range(3):
+            sums = sums.cumsum(axis=0)
+            sums[rate:] -= sums[:-rate].copy()
+        return (codes[0] + sums // rate**3).astype(np.int32)
 
-    def levels(self, instrument: Instrument, low: float, high: float) -> Levels:
-        bottom, top = self.output_range(instrument)
-        if not bottom - LEVELS.step / 4 <= low <= high <= top + LEVELS.step / 4:
-            raise out_of_range(instrument, low, high, (bottom, top))
-        return LEVELS
+    def response(self, instrument: Instrument, sample_rate: float) -> Filter | None:
+        """For the interpolator: a fifth-order Bessel filter has the same delay and the same spread."""
+        if (rate := self.interpolation(instrument)) == 1:
+            return None
+        shape = Filter.bessel(5, 1.0)
+        return shape.scaled(shape.lag / (1.5 * (rate - 1) * FRAME))
 
-    def max_samples(self, instrument: Instrument) -> int:
-        return 2**31 - 1
-
-    def check(self, instrument: Instrument, playlist: Playlist) -> None:
-        check_levels(self, instrument, playlist)
+    def fastest_rate(self, boards: Sequence[tuple[Instrument, Sequence[int]]]) -> float:
+        return 1 / (
+            FRAME * max(_Row.of(boards).steady_frames, *(self.interpolation(board) for board, _ in boards))
+        )
 
     def check_together(self, instruments: Sequence[Instrument], playlist: Playlist) -> None:
         """One core feeds all boards, through one queue."""
@@ -67,6 +84,16 @@ class Fastino(Model):
                 for unit in instruments
             ]
         )
+        if len({self.interpolation(unit) for unit in instruments}) > 1:
+            raise UnplayableError(f"{row.boards} differ in their `interpolation`. Give all the same.")
+        if (
+            self.interpolation(instruments[0]) > 1
+            and row.events * SPACING > 0.5 / playlist.sample_rate - FRAME
+        ):
+            raise UnplayableError(
+                f"A row of {row.boards} takes too long to write between two inputs of the interpolators. Raise "
+                "`interpolation`, or use gateware with a larger `log2_width`."
+            )
         if round(1 / (playlist.sample_rate * FRAME)) < row.fewest_frames:
             raise UnplayableError(
                 f"A frame of {row.boards} could mix two rows, since each row must go out before the next is "
@@ -78,15 +105,9 @@ class Fastino(Model):
             raise UnplayableError(f"A part has {longest} samples. {row.shortfall(playlist.sample_rate)}")
 
     def warnings(self, instrument: Instrument, lines: Sequence[Line], sample_rate: float) -> tuple[str, ...]:
-        row, notes = _Row.of([(instrument, [line.channel.number for line in lines])]), []
-        if math.isfinite(row.most_samples(sample_rate)):
-            notes.append(row.shortfall(sample_rate))
-        if bare := [line.electrode for line in lines if not line.filters]:
-            notes.append(
-                f"{instrument.name}'s output filter differs from channel to channel, and the lines of "
-                f"{', '.join(bare)} list none. Measure it with `trapwave selftest`."
-            )
-        return tuple(notes)
+        row = _Row.of([(instrument, [line.channel.number for line in lines])])
+        notes = [row.shortfall(sample_rate)] if math.isfinite(row.most_samples(sample_rate)) else []
+        return (*notes, *super().warnings(instrument, lines, sample_rate))
 
 
 @dataclass(frozen=True)
@@ -115,9 +136,8 @@ class _Row:
             groups = len({(number - 1) >> int(width) for number in numbers})
             length = (HEADER_BYTES + max(2 << int(width), NARROW_BYTES)) / (HEADER_BYTES + NARROW_BYTES)
             writes += groups
-            event_time = number_option(board, "event_time", EVENT_TIME, 1e-9, 1e-3, "s")
-            feed_time += (groups * length + 1) * event_time
-            narrow_feed_time += (groups + 1) * event_time
+            feed_time += (groups * length + 1) * event_time(board)
+            narrow_feed_time += (groups + 1) * event_time(board)
         names = " and ".join(board.name for board, _ in boards)
         return cls(names, writes, writes + len(boards), feed_time, narrow_feed_time)
 
@@ -127,9 +147,17 @@ class _Row:
         return 1 + math.ceil(self.events * SPACING / FRAME) * (self.writes > 1)
 
     @property
+    def steady_frames(self) -> int:
+        """The fewest that serve for any length."""
+        return max(math.ceil(self.feed_time / FRAME - 1e-9), self.fewest_frames)
+
+    @property
     def steady_rate(self) -> str:
-        """The highest that serves for any length."""
-        return _rate(max(math.ceil(self.feed_time / FRAME - 1e-9), self.fewest_frames))
+        return _rate(self.steady_frames)
+
+    @property
+    def steady_interpolation(self) -> int:
+        return next((rate for rate in _INTERPOLATIONS[1:] if rate >= self.steady_frames), _INTERPOLATIONS[-1])
 
     def most_samples(self, sample_rate: float) -> float:
         """A part starts with a full queue, which drains if events are played faster than they are fed."""
@@ -141,7 +169,8 @@ class _Row:
             f"A sample of {self.boards} lasts {1e9 / sample_rate:.4g} ns, and its {self.events} events take "
             f"{1e9 * self.feed_time:.4g} ns to feed, so it may underflow after "
             f"{self.most_samples(sample_rate)} samples. Use a sample rate of {self.steady_rate}, or give "
-            "your system's `log2_width` or `event_time` (65 ns from ARTIQ 9)."
+            "your system's `log2_width`, `artiq` version or `event_time`. If slower samples would drive a mode, "
+            f"add `interpolation: {self.steady_interpolation}` at {_rate(self.steady_interpolation)}."
         )
 
 

@@ -24,7 +24,7 @@ def with_generator_filters(rig: Rig) -> Rig:
     lines = []
     for line in rig.lines:
         built_in, stated = generator_filter(rig, line), stated_filters(line)
-        if built_in is not None and not _includes(line, _guises(rig, line)):
+        if built_in is not None and (_interpolates(rig, line) or not _includes(line, _guises(rig, line))):
             stated = (built_in, *stated)
         lines.append(replace(line, filters=stated))
     return replace(rig, lines=tuple(lines))
@@ -48,7 +48,7 @@ def doubts(rig: Rig) -> list[str]:
     guessed: dict[tuple[str, float, bool], list[str]] = {}
     for line in rig.lines:
         built_in, stated = generator_filter(rig, line), stated_filters(line)
-        if built_in is None or line.generator_filter is not None:
+        if built_in is None or line.generator_filter is not None or _interpolates(rig, line):
             continue
         guises, corner = _guises(rig, line), _corner(built_in)
         listed = _includes(line, guises)
@@ -63,6 +63,12 @@ def doubts(rig: Rig) -> list[str]:
         "`generator_filter: included` or `separate` on those lines."
         for (name, corner, listed), electrodes in guessed.items()
     ]
+
+
+def _interpolates(rig: Rig, line: Line) -> bool:
+    """An interpolator is no part of any analog response that a line may list."""
+    unit = rig.instrument(line.channel.instrument)
+    return get_model(unit.model).interpolation(unit) > 1
 
 
 def _guises(rig: Rig, line: Line) -> list[Filter]:

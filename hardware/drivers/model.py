@@ -12,7 +12,7 @@ import numpy as np
 
 from hardware.errors import RigError, UnplayableError
 from hardware.filters import Filter
-from hardware.playlist import Levels, Playlist
+from hardware.playlist import Codes, Levels, Playlist
 from hardware.rig import Instrument, Line, Rig
 
 if TYPE_CHECKING:
@@ -84,6 +84,18 @@ class Model(ABC):
 
     def advertised_response(self, instrument: Instrument, sample_rate: float) -> Filter | None:
         """What a rig file may list in place of `response`, where a data sheet differs from it."""
+        return None
+
+    def interpolation(self, instrument: Instrument) -> int:
+        """How many outputs it makes of each sample. If several, `response` stands for its interpolator."""
+        return 1
+
+    def interpolated(self, instrument: Instrument, codes: Codes) -> Codes:
+        """Exactly what it puts out for `codes` (samples, channels), `interpolation` times as often."""
+        return codes
+
+    def fastest_rate(self, boards: Sequence[tuple[Instrument, Sequence[int]]]) -> float | None:
+        """The sample rate that suits these units with those channels in use, if the model has a natural one."""
         return None
 
     def least_swing(self, instrument: Instrument) -> float:

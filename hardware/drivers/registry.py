@@ -17,6 +17,7 @@ from hardware.drivers.qdac.driver import Qdac2Driver
 from hardware.drivers.qdac.model import NAMES, Qdac2
 from hardware.drivers.tektronix.driver import Awg5200Driver
 from hardware.drivers.tektronix.model import Awg5200
+from hardware.drivers.zotino import Zotino
 from hardware.errors import RigError
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ _models: dict[str, Model] = {
     for model in (
         Generic(),
         Fastino(),
+        Zotino(),
         *(_driven(Awg5200(channels), Awg5200Driver) for channels in (2, 4, 8)),
         *(
             _driven(Trueform(product, channels, max_rate), TrueformDriver)

@@ -14,8 +14,10 @@ import typer
 from waveforms.cli import calibration, commissioning
 from waveforms.cli.console import Commands
 from waveforms.cli.design import design
+from waveforms.cli.init import init
+from waveforms.cli.library import library, shim
 from waveforms.cli.paper import paper
-from waveforms.cli.run import check, init, run
+from waveforms.cli.run import check, run
 from waveforms.cli.scan import scan
 from waveforms.cli.schema import schema
 from waveforms.cli.selftest import selftest
@@ -35,6 +37,8 @@ app = typer.Typer(
 )
 app.command()(run)
 app.command()(wells)
+app.command()(library)
+app.command()(shim)
 app.command()(upload)
 app.command()(tune)
 app.command()(selftest)

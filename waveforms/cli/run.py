@@ -1,4 +1,4 @@
-"""`trapwave run`, `check` and `init`: from an experiment to files."""
+"""`trapwave run` and `check`: from an experiment to files."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import typer
 
 from waveforms.cli.console import JsonOption, print_json, progress_bar, reporting_errors, warn
 from waveforms.errors import InputError, RefusedError
-from waveforms.examples import EXAMPLE_FILES, EXAMPLES, example_file
+from waveforms.examples import EXAMPLES
 
 if TYPE_CHECKING:
     from waveforms.experiment import Experiment
@@ -57,37 +57,13 @@ def check(
 
         with progress_bar() as progress:
             summary = program.check(experiment, samples, progress=progress)
-        _warn_of(summary)
+        warn_of(summary)
         if not as_json:
             print_summary(summary)
         if summary["status"] != "ok":
             raise RefusedError(f"{samples}: {summary['message']}", summary["reason"], summary)
     if as_json:
         print_json(summary)
-
-
-def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the example goes.")],
-    example: Annotated[
-        str, typer.Option(metavar="NAME", help="ring: one ion is turned. chip: two are shuttled and swapped.")
-    ] = "ring",
-    geometry: Annotated[bool, typer.Option("--geometry", help="Also copy its geometry.yaml.")] = False,
-) -> None:
-    """Start from a built-in example: copy its experiment.yaml, trap.yaml and rig.yaml into DIR."""
-    names = (*EXAMPLE_FILES, *["geometry.yaml"] * geometry)
-    with reporting_errors():
-        from waveforms.files.text.writing import staged_directory
-
-        if example not in EXAMPLES:
-            raise InputError(f"--example: there is no example {example!r}. Choose {' or '.join(EXAMPLES)}.")
-        if present := [name for name in names if (folder / name).exists()]:
-            raise InputError(
-                f"{folder / present[0]} exists already, and nothing was written. Choose another folder."
-            )
-        with staged_directory(folder) as staged:
-            for name in names:
-                (staged / name).write_bytes(example_file(example, name).read_bytes())
-    print(f"Wrote {', '.join(names)} to {folder}. Next: trapwave run {folder / EXAMPLE_FILES[0]}")
 
 
 def rehearse(experiment: Path, out: Path, report: bool) -> Program:
@@ -106,11 +82,11 @@ def rehearse(experiment: Path, out: Path, report: bool) -> Program:
             program = build(loaded, dry_run=True, progress=progress)
             program.export(out, report=report, progress=progress)
     except RefusedError as refusal:
-        _warn_of(refusal.details)
+        warn_of(refusal.details)
         if report and refusal.record:
             refusal.args = (f"{refusal}\n{_explain(refusal.record, out)}",)
         raise
-    _warn_of(program.summary)
+    warn_of(program.summary)
     return program
 
 
@@ -147,7 +123,7 @@ def print_summary(summary: Mapping[str, Any], *more: tuple[str, str]) -> None:
         print(f"{label:<13}{text}")
 
 
-def _warn_of(summary: Mapping[str, Any]) -> None:
+def warn_of(summary: Mapping[str, Any]) -> None:
     for warning in summary.get("warnings", ()):
         warn(warning)
 

@@ -44,8 +44,8 @@ class Deviation:
     """One quantity is off by `size`: a fraction, or V, s or V/m for an offset, a time or a stray field.
 
     `line` is the index of a line, or of an instrument for jitter. `axis` is the direction of a field, or the
-    number of a term or of one of a fitted chip's modes. Errors of a potential are fractions of its gradient's length, or of its curvature's
-    largest eigenvalue.
+    number of a term or of one of a fitted chip's modes. Errors of a potential are fractions of its gradient's
+    length, or of its curvature's largest eigenvalue.
     """
 
     kind: Kind
@@ -121,8 +121,9 @@ def _cubic_shapes(model: TrapModel) -> Array:
 class RigErrors:
     """The errors of several rigs, one to a row: by line, and `stray` (rigs, 3) by axis.
 
-    `potential` (rigs, lines + 2, 16) has the shares by which the terms are off, about the `centres`
-    (samples, ions, 3) that the wells pass through. The last of those holds on. `chip` (rigs, modes) has the factors on a fitted chip's modes.
+    `potential` (rigs, lines + 2, 16) has the shares by which the terms are off, about the `centres` (samples,
+    ions, 3) that the wells pass through. The last of those holds on. `chip` (rigs, modes) has the factors on
+    a fitted chip's modes.
     """
 
     gain: Array

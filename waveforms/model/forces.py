@@ -42,9 +42,9 @@ class FieldErrors(NamedTuple):
     """Errors of the gradient, the curvature and the cubic terms of each row of a `Field`; or none, if empty.
 
     `shares` (rows, 16, 8) multiply the `sizes` (samples, ions, rows, 3) of the three degrees, about the
-    `centres` (samples, ions, 3). The last sample holds on. A fitted chip adds its `modes` (cells, rows, 16, n)
-    times their `factors` (n, 8). That sum is kept in `chip` (ions, rows, 16, 8) while each ion is in the cell
-    `places[ion]`. `terms`, of the same shape, is for the result.
+    `centres` (samples, ions, 3). The last sample holds on. A fitted chip adds its `modes` (cells, rows, 16,
+    n) times their `factors` (n, 8). That sum is kept in `chip` (ions, rows, 16, 8) while each ion is in the
+    cell `places[ion]`. `terms`, of the same shape, is for the result.
     """
 
     shares: Array

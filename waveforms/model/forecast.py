@@ -13,7 +13,7 @@ from hardware.playlist import Levels
 from waveforms.arrays import Array
 from waveforms.experiment import Tolerances
 from waveforms.model.budget import added_to_first
-from waveforms.model.deviations import Deviation, stated_deviations, unknown_deviations
+from waveforms.model.deviations import Deviation, searched_deviations, stated_deviations, unknown_deviations
 from waveforms.model.ensemble import (
     LOST,
     Ensemble,
@@ -22,9 +22,12 @@ from waveforms.model.ensemble import (
     lost_ions,
     lost_rigs,
     normal_draws,
+    short_holds,
 )
 from waveforms.model.scoring import Transfer
 from waveforms.model.sensitivity import output_effects, pulse_outputs
+from waveforms.model.target import Target
+from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress, silent
 
 DOPPLER_TEMPERATURE = 0.5e-3
@@ -210,3 +213,24 @@ def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) 
         return LOST
     gains = (np.abs(transfer.misses[..., -1]) ** 2 - np.abs(amplitudes) ** 2).sum(axis=1)
     return max(float(gains.mean() - (np.abs(at_rest.misses[0, :, -1]) ** 2).sum()), 0.0)
+
+
+def rough_forecast(
+    model: TrapModel, volts: Array, target: Target, tolerances: Tolerances, floor: float
+) -> dict[str, float]:
+    """What the rigs' errors add to the `floor`, in quanta. The secular model makes it quick for many moves."""
+    ensemble = Ensemble(model.secular, short_holds(model.secular, volts)[0], target)
+    deviations = searched_deviations(ensemble.model, tolerances)
+    draws = normal_draws(2 * _FEWEST_RIGS, deviations, _SEED)[::2][: _FEWEST_RIGS - 1]
+    played = ensemble.play(deviations, np.pad(draws, ((1, 0), (0, 0))), linearised=False)
+    lost, left = lost_rigs(played)[1:], played.misses[..., -1]
+    kept = (
+        floor + (np.abs(left[1:] - left[0]) ** 2).sum(axis=1)[~lost] if not lost.all() else np.array([LOST])
+    )
+    return {
+        "expected_quanta": float(kept.mean()),
+        "expected_quanta_median": float(np.median(kept)),
+        "expected_quanta_90": float(np.quantile(kept, 0.9, method="higher")),
+        "loss_chance": float(lost.mean()),
+        "forecast_rigs": len(lost),
+    }

@@ -9,7 +9,10 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from calibrations.calibration import Ion
 from waveforms.errors import InputError, RefusedError
+from waveforms.model.layout import Layout
+from waveforms.model.repetition import same_arrangement
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress, silent
@@ -17,7 +20,7 @@ from waveforms.studies.differences import changed_key
 from waveforms.studies.joined_program import Entry, assembled
 from waveforms.studies.part_forecasts import limit_of, part_forecasts, parts_beyond_limit
 from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels
-from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, way_back
+from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, shimmed_codes, way_back
 from waveforms.synthesis.planning.protocol import untimed_parts
 from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.rounding.codes import DacLevels
@@ -28,11 +31,12 @@ from waveforms.verdict.summary import Summary
 
 @threadpool_limits.wrap(1)
 def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program:
-    """One program that plays each of the `programs` on its own triggers, and then repeats.
+    """One program that plays each of the `programs` on its own triggers.
 
-    A way back to the first trap follows each that needs one, on a trigger of its own. The summary's
-    `triggers` says which plays what. All must have the same ions, calibration, rig and first trap.
-    Each part and each way back is held to the limits of its program's experiment.
+    Each starts where the one before it starts, or else where that one ends. In the first case a way back
+    comes between them, on a trigger of its own. The whole repeats if the first can follow the last in either
+    way. The summary's `triggers` says which plays what. All must have the same ions, calibration and rig, and
+    each part and each way back is held to the limits of its program's experiment.
     """
     given = [programs] if isinstance(programs, Program) else list(programs)
     if not given or not all(isinstance(own, Program) for own in given):
@@ -48,31 +52,46 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
                 f"Program {number}: {faults[0]} Tune it, make it `robust` or slower, or raise the limit.",
                 "expected_quanta",
             )
-    ways = _ways_back(given, designs, model, progress)
+    following = [*designs[1:], designs[0]]
+    goes_back = [
+        _meets(design[0].target.start, later) for design, later in zip(designs, following, strict=True)
+    ]
+    repeats = goes_back[-1] or _meets(designs[-1][-1].target.end, designs[0], model.ions)
+    ways = _ways_back(given, designs, goes_back, model, progress)
     shared = SharedLevels(
-        model, DacLevels(covering_levels(model, given + [own.program for own in ways if own]))
+        model, DacLevels(covering_levels(model, given + [way.program for way in ways if way]))
     )
     starts = [
-        shared.trap_codes(own.parts[0][0], design[0].target.start)
-        for own, design in zip(given, designs, strict=True)
+        shared.trap_codes(program.parts[0][0], design[0].target.start)
+        for program, design in zip(given, designs, strict=True)
     ]
     entries: list[Entry] = []
     returns: dict[tuple[WayBack, bytes], SharedPart] = {}
     for index, (program, design, way) in enumerate(zip(given, designs, ways, strict=True)):
         progress("Joining", index / len(given))
         with _blaming(index + 1, program):
-            pairs = list(zip(program.parts, design, strict=True))
-            marks = np.array(
-                [starts[index], *(shared.trap_codes(volts[-1], own.target.end) for volts, own in pairs)]
-            )
-            parts = (shared.part(program, k, part, marks[k : k + 2]) for k, part in enumerate(design))
-            entries.append(Entry(index + 1, program, tuple(parts)))
-            ends = np.array([marks[-1], starts[(index + 1) % len(given)]])
+            entries.append(Entry(index + 1, program, tuple(shared.between(program, design, starts[index]))))
+            ends = np.array([entries[-1].parts[-1].codes[-1], starts[(index + 1) % len(given)]])
+            if index + 1 == len(given) and not repeats:
+                break
             if back := way or (None if np.array_equal(*ends) else bridge(program, progress)):
-                if (key := (back, ends.tobytes())) not in returns:
-                    returns[key] = shared.part(back.program, 0, back.trajectory, ends)
-                entries.append(Entry(index + 1, back.program, (returns[key],), back.step))
-    return assembled(model, entries, shared.dac)
+                shimmed = any(
+                    "shims" in other.summary for other in (program, given[(index + 1) % len(given)])
+                )
+                if shimmed:
+                    returns[back, ends.tobytes()] = SharedPart(shimmed_codes(back, program, shared.dac, ends))
+                elif (back, ends.tobytes()) not in returns:
+                    returns[back, ends.tobytes()] = shared.part(back.program, 0, back.trajectory, ends)
+                entries.append(Entry(index + 1, back.program, (returns[back, ends.tobytes()],), back.step))
+    return assembled(model, entries, shared.dac, repeats)
+
+
+def _meets(layout: Layout, design: Sequence[Trajectory], ions: Sequence[Ion] = ()) -> bool:
+    """Whether a program starts in that layout, and with each of any `ions` in a place of its species."""
+    start = design[0].target.start
+    return layout.is_like(start) and (
+        not ions or same_arrangement(ions, layout.positions(ions), start.positions(ions))
+    )
 
 
 def _designs(programs: Sequence[Program], model: TrapModel) -> list[tuple[Trajectory, ...]]:
@@ -85,10 +104,17 @@ def _designs(programs: Sequence[Program], model: TrapModel) -> list[tuple[Trajec
             differing = "axis or plane"
         if not differing:
             designs.append(untimed_parts(experiment, model))
-            differing = (
-                None if designs[-1][0].target.start.is_like(designs[0][0].target.start) else "first trap"
-            )
-        if differing:
+            before = designs[max(len(designs) - 2, 0)]
+            if not (
+                _meets(before[0].target.start, designs[-1])
+                or _meets(before[-1].target.end, designs[-1], model.ions)
+            ):
+                raise InputError(
+                    f"Program {number} ({experiment.origin}) differs from program {number - 1} in its first trap, "
+                    "and does not start where that one ends either. Put a move between them, or upload them one "
+                    "after another."
+                )
+        else:
             raise InputError(
                 f"Program {number} ({experiment.origin}) differs from program 1 in its {differing}. "
                 "Build all with the same, or upload them one after another."
@@ -110,12 +136,16 @@ def _up_to_date(program: Program, design: Sequence[Trajectory], model: TrapModel
 
 
 def _ways_back(
-    programs: Sequence[Program], designs: Sequence[Sequence[Trajectory]], model: TrapModel, progress: Progress
+    programs: Sequence[Program],
+    designs: Sequence[Sequence[Trajectory]],
+    goes_back: Sequence[bool],
+    model: TrapModel,
+    progress: Progress,
 ) -> list[WayBack | None]:
     """Programs that end in one trap, with the same limits, share the way back of the slowest of them."""
     ways: list[WayBack | None] = [None] * len(programs)
     for index in sorted(range(len(programs)), key=lambda k: -moving_time(programs[k])):
-        if needs_way_back(programs[index], model):
+        if goes_back[index] and needs_way_back(programs[index], model):
             end = designs[index][-1].moves[-1].end
             known = (
                 way

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from calibrations.errors import UnstableTrapError
 from hardware.playlist import Levels
 from waveforms.arrays import Array
 from waveforms.experiment import Experiment
+from waveforms.model.ensemble import LOST
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
@@ -62,6 +64,19 @@ def fresh_forecast(
 def summary_entries(forecasts: Sequence[PartForecast]) -> dict[str, Any]:
     """A summary's own forecast is that of its most fragile part."""
     return {**max(forecasts, key=fragility), "part_forecasts": list(forecasts)}
+
+
+def in_a_row(forecasts: Sequence[PartForecast]) -> PartForecast:
+    """For moves on one trigger, if their phases are unrelated. It is empty if any of theirs is."""
+    if len(forecasts) == 1 or not all(forecasts):
+        return min(forecasts, key=len)
+    causes = sum((Counter(forecast["expected_causes"]) for forecast in forecasts), Counter[str]())
+    summed = ("expected_quanta", "expected_quanta_median", "expected_quanta_90", "doppler_quanta")
+    return {
+        **max(forecasts, key=fragility),
+        **{key: min(sum(forecast.get(key, 0.0) for forecast in forecasts), LOST) for key in summed},
+        "expected_causes": dict(causes.most_common()),
+    }
 
 
 def fragility(forecast: PartForecast) -> tuple[float, float]:

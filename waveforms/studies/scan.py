@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Figures = Mapping[str, float]
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 MAX_POINTS = 100_000
 # The name of each parameter of a design scan, and its argument of `design_rotation`.
@@ -75,7 +77,7 @@ def sweep(
     outcomes: dict[int, Figures | TrapwaveError] = {}
     stage = f"Scanning {parameter.replace('_', ' ')}"
     progress(stage, 0.0)
-    for row, outcome in _outcomes(partial(_attempt, evaluate), points.tolist(), executor):
+    for row, outcome in outcomes_of(partial(_attempt, evaluate), points.tolist(), executor):
         outcomes[row] = outcome
         progress(stage, len(outcomes) / len(points))
     failures = {
@@ -159,9 +161,10 @@ def _attempt(evaluate: Callable[[float], Figures], value: float) -> Figures | Tr
         return error.with_traceback(None)
 
 
-def _outcomes(
-    attempt: Callable[[float], Figures | TrapwaveError], values: list[float], executor: Executor | None
-) -> Iterator[tuple[int, Figures | TrapwaveError]]:
+def outcomes_of(
+    attempt: Callable[[Task], Result], values: Sequence[Task], executor: Executor | None
+) -> Iterator[tuple[int, Result]]:
+    """Each value's index and result, as they become ready."""
     if executor is None:
         yield from enumerate(map(attempt, values))
         return

@@ -67,6 +67,23 @@ class SharedLevels:
             self._known[volts.tobytes()] = nearest_end_codes(self.model, exact, self.dac.steps, limits, trap)
         return self._known[volts.tobytes()]
 
+    def between(
+        self, program: Program, design: Sequence[Trajectory], start: Array, end: Array | None = None
+    ) -> list[SharedPart]:
+        """All parts of a program, from the codes `start` to the codes `end`, by default its own."""
+        marks = [
+            start,
+            *(
+                self.trap_codes(volts[-1], part.target.end)
+                for volts, part in zip(program.parts, design, strict=True)
+            ),
+        ]
+        marks[-1] = marks[-1] if end is None else end
+        return [
+            self.part(program, index, part, np.array(marks[index : index + 2]))
+            for index, part in enumerate(design)
+        ]
+
     def part(self, program: Program, index: int, trajectory: Trajectory, ends: Array) -> SharedPart:
         """Part of a `program`, between the codes `ends`. Raises `RefusedError` if it would fail a check."""
         volts, experiment = program.parts[index], program.experiment
@@ -107,8 +124,10 @@ class SharedLevels:
 
 
 def is_for_one_rig(program: Program, index: int) -> bool:
-    """Whether a part has been tuned or corrected, so that it leaves quanta on the rig as described."""
+    """Whether a part has been tuned, corrected or shimmed, so that it leaves quanta on the rig as described."""
     summary = program.summary
+    if "shims" in summary:
+        return True
     if program.is_tuned:
         return index + 1 in (summary["tuning"]["part"], *summary["tuning"].get("parts", ()))
     if "triggers" in summary:

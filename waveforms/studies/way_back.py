@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hardware.playlist import Codes
 from waveforms import pipeline
+from waveforms.arrays import Array
 from waveforms.errors import RefusedError
 from waveforms.experiment import Hold, Return, Wait, asks_fastest, with_durations
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress
+from waveforms.shimming import Shimmer
 from waveforms.studies.part_forecasts import limit_of
 from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.sampling import with_ends
 from waveforms.synthesis.planning.trajectory import Trajectory
+from waveforms.synthesis.rounding.codes import DacLevels
 
 # A way back that fails a check is tried again this much more slowly.
 _SLOWER = (1, 2, 4)
@@ -67,6 +73,23 @@ def bridge(program: Program, progress: Progress) -> WayBack:
     """A hold in the last trap, during which its codes can change to those that another program has for it."""
     step = Hold(_BRIDGE / min(program.summary["end_frequencies_hz"]))
     return _built(program, step, False, progress)
+
+
+def shimmed_codes(back: WayBack, program: Program, dac: DacLevels, ends: Array) -> Codes:
+    """A way back with the shims of its `program`, between the codes `ends` (2, channels).
+
+    It ends with a slow change to the shims of the program that follows.
+    """
+    shims, way = program.summary.get("shims", {}), back.program
+    shimmer = Shimmer(way, way.playlist, (back.trajectory,))
+    volts = shimmer.shimmed(shims.get("fields", []), shims.get("bias"), {}, needs_split=False)[0].volts
+    exact = dac.exact_codes(volts)
+    exact = with_ends(exact, ends[0], np.rint(exact[-1]))
+    count = math.ceil(3 * _BRIDGE * way.rig.sample_rate / min(way.summary["end_frequencies_hz"]))
+    ramp = with_ends(np.tile(exact[-1], (count + 2, 1)), exact[-1], ends[1])
+    return np.rint(
+        np.concatenate([exact, ramp[: len(ramp) * (not np.array_equal(exact[-1], ends[1]))]])
+    ).astype(np.int32)
 
 
 def _built(program: Program, step: Return | Hold, within_levels: bool, progress: Progress) -> WayBack:

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from calibrations.errors import UnstableTrapError
+from hardware.interpolation import interpolation, output_rig, output_volts
 from hardware.playlist import Levels
 from waveforms.arrays import Array
 from waveforms.errors import RefusedError
@@ -129,7 +130,9 @@ def look_ahead(
             forecasts.append(expected)
             budgets.append(tolerance_budget(ensemble, tolerances, progress))
             moves = [move for move in program.quantiser.moves if move.part == index] if program else []
-            sentences.append(advice(experiment, ensemble, expected, moves))
+            sentences.append(
+                advice(experiment, ensemble, expected, moves * (ensemble.model.rig is model.rig))
+            )
     except UnstableTrapError:
         return None
     pairs = program.move_samples if program else zip(parts, targets, strict=True)
@@ -156,7 +159,18 @@ def forecast_part(
     progress: Progress = silent,
     exact: Transfer | None = None,
 ) -> tuple[Forecast, Ensemble]:
-    """Of the `volts` (samples, channels) that one trigger plays, with the rigs that it was made on."""
+    """Of the `volts` (samples, channels) that one trigger plays, with the rigs that it was made on.
+
+    Interpolators are followed exactly here, with the rounding of their outputs that no filter can stand for.
+    """
+    if interpolation(model.rig) > 1:
+        outputs, frames = output_volts(model.rig, volts, levels), replace(model, rig=output_rig(model.rig))
+        expected, ensemble = forecast_part(frames, target, outputs, tolerances, levels, known, progress)
+        causes = {
+            **expected.causes,
+            "interpolator": min(float(ensemble.nominal.gains.sum()), expected.quanta),
+        }
+        return replace(expected, causes=dict(sorted(causes.items(), key=lambda cause: -cause[1]))), ensemble
     samples, weights = short_holds(model.coarse, volts)
     ensemble = Ensemble(model.coarse, samples, target, known)
     if exact is None or len(samples) < len(volts):

@@ -27,6 +27,7 @@ CAUSES = {
     "heating": "the trap's heating",
     "cubic": "the cubic terms that the calibration lacks",
     "chip": "what the fit leaves unknown of the chip",
+    "interpolator": "the rounding of the interpolators' outputs",
     "tuning": "the displacement that the readings leave",
     "unmeasured": "modes that were not measured",
     "floor": "quanta that no kick removes",
@@ -53,6 +54,7 @@ OTHERWISE = {
     "nonlinearity": "Use a smaller DAC range, or lower gains.",
     "jitter": "Put lines whose fields cancel on one instrument.",
     "chip": "Measure more traps, as `trapwave calibration plan` chooses them, and fit again.",
+    "interpolator": "Use less gain, stiffer wells or slower filters, or try it without `interpolation`.",
     "cubic": "Make the calibration from a geometry or a grid, which knows its cubic terms.",
 }
 _UNITS = {

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibrations.bounded import round_up
+from hardware.drivers import get_model
 from waveforms.experiment import Experiment
 from waveforms.model.ensemble import LOST, Ensemble
 from waveforms.model.forecast import Forecast, quanta_with
@@ -116,7 +117,7 @@ def _resonance(ensemble: Ensemble) -> list[str]:
     return [
         f"A mode at {frequency / 1e3:.4g} kHz lies beside {image}, {multiple * rate / 1e3:.4g} kHz, so the "
         f"DAC's steps drive it. Move it to about {factor * frequency / 1e3:.3g} kHz, or sample at "
-        f"{rate / factor / 1e3:.4g} kS/s."
+        f"{rate / factor / 1e3:.4g} kS/s.{_or_interpolate(model)}"
     ]
 
 
@@ -130,8 +131,13 @@ def _crossing(ensemble: Ensemble) -> list[str]:
     return [
         f"The axial modes, of up to {highest / 1e3:.4g} kHz, pass the sample rate of "
         f"{model.rig.sample_rate / 1e3:.4g} kS/s on the way, so the DAC's steps drive them. Sample at "
-        f"{round_up(_ABOVE_MODES * highest) / 1e3:.4g} kS/s or more."
+        f"{round_up(_ABOVE_MODES * highest) / 1e3:.4g} kS/s or more.{_or_interpolate(model)}"
     ]
+
+
+def _or_interpolate(model: TrapModel) -> str:
+    can = all("interpolation" in get_model(unit.model).options for unit in model.rig.instruments)
+    return " A Fastino's `interpolation` also takes the steps away." * (can and model.rig.sample_rate < 1e6)
 
 
 def _more_time(

@@ -5,10 +5,13 @@ from __future__ import annotations
 import os
 import re
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hardware.response import electrode_voltages, samples_behind
 from hardware.rig import Channel, Line, Rig
 from waveforms.arrays import Array
 from waveforms.errors import InputError
@@ -20,6 +23,7 @@ from waveforms.files.text.tables import TextTable, read_table
 from waveforms.files.text.units import is_unit, unit_scale
 from waveforms.files.text.wording import blaming, listed, quoted
 
+_MOST_UNDONE = 4000
 _RATE = re.compile(r"(sampl(e|ing)|update|clock)[ _]?(rate|freq\w*)|rate|fs")
 _PERIOD = re.compile(r"(sampl(e|ing)|update|clock)[ _]?(period|interval|time)|time[ _]?step|dt")
 
@@ -57,20 +61,48 @@ def _read_table(path: PathLike, rig: Rig) -> tuple[Array, tuple[str, ...]]:
     warnings = (
         _check_rate(table, rig.sample_rate) if time is None else _check_times(table, time, rig.sample_rate)
     )
+    filtered = time is not None and Path(path).stem.casefold().startswith("electrodes")
     volts = np.empty((len(table.values), len(rig.channels)))
     for index, (channel, column) in enumerate(by_channel.items()):
         lines = {line: column for line, column in by_line.items() if line.channel == channel}
+        # Behind unlike filters, the lines of one channel differ.
+        lines = dict(list(lines.items())[:1]) if filtered else lines
         volts[:, index] = _behind_lines(table, lines) if column is None else table.column(column, "voltage")
     unused = [name for column, name in enumerate(table.names) if column not in (*used, time)]
     if unused and (by_line or time is None):
         warnings.append(f"left out the columns {listed(unused)}, which name nothing that the rig drives.")
     if any(line.filter.poles or rig.delay(line) for line in by_line):
-        warnings.append(
-            "the electrodes' voltages are taken to be those before the lines' filters and delays. A run's "
-            "electrodes.csv has them behind those, so they act twice on it: to score a run, check its "
-            "awg.csv."
-        )
+        if filtered:
+            volts, remark = _before_filters(Path(path), rig, volts)
+            warnings += remark
+        else:
+            warnings.append(
+                "the electrodes' voltages are taken to be those before the lines' filters and delays."
+            )
     return volts, tuple(f"{table.origin}: {warning}" for warning in warnings)
+
+
+def _before_filters(path: Path, rig: Rig, arriving: Array) -> tuple[Array, list[str]]:
+    """For a run's electrodes.csv, whose voltages `arriving` (samples, channels) are those of each first line."""
+    lines = [next(line for line in rig.lines if line.channel == channel) for channel in rig.channels]
+    with suppress(InputError):
+        sent = _read_table(path.with_name("awg.csv"), rig)[0]
+        made = electrode_voltages(replace(rig, lines=tuple(lines)), sent)
+        if made.shape == arriving.shape and np.allclose(
+            made, [line.gain for line in lines] * arriving + [line.offset for line in lines], 0, 1e-7
+        ):
+            return sent, []
+    if len(arriving) > _MOST_UNDONE:
+        raise InputError(
+            f"{path}: this has too many rows to undo the lines' filters. Check the run's awg.csv."
+        )
+    sent = np.column_stack(
+        [samples_behind(rig, line, column) for line, column in zip(lines, arriving.T, strict=True)]
+    )
+    return sent, [
+        "these are taken to be voltages behind the lines' filters, as a run writes them. What the filters hide, "
+        "and the last samples, can only be guessed, so the run's awg.csv gives a surer score."
+    ]
 
 
 def _require_columns(table: TextTable, rig: Rig, unnamed: list[Channel], by_line: dict[Line, int]) -> None:

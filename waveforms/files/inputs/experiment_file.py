@@ -76,7 +76,7 @@ def load_experiment(
     protocol, steps, table_hashes = _read_protocol(given, document)
 
     content: dict[str, Any] = {"format": FORMAT}
-    content |= given.model_dump(exclude_none=True, exclude={"format", "protocol", *_PARTS})
+    content |= given.model_dump(exclude_none=True, by_alias=True, exclude={"format", "protocol", *_PARTS})
     content |= {"protocol": steps} if steps else {}
     content["calibration"] = trap.model_dump(exclude_none=True) | {"format": trap.oldest_format}
     content["rig"] = reading.content
@@ -114,9 +114,10 @@ def load_experiment(
         files=tuple(dict.fromkeys(files)),
     )
     if to_build and not protocol:
-        raise document.error(
-            ("protocol",), "this is missing. Add it, or use `trapwave wells` for the layouts alone."
+        other = (
+            "`trapwave library` for the `moves`" if given.moves else "`trapwave wells` for the layouts alone"
         )
+        raise document.error(("protocol",), f"this is missing. Add it, or use {other}.")
     if to_build:
         check_feasible(experiment, document, parts)
     elif to_hold:

@@ -16,12 +16,15 @@ from waveforms.experiment import Experiment, Tolerances
 from waveforms.files.inputs.layout_entries import MOST_IONS, Wells, check_layout
 from waveforms.files.inputs.step_entries import (
     AXES,
+    Bias,
     DesignedEntry,
+    DurationOrFastest,
     HoldEntry,
     MoveEntry,
     PlanarEntry,
     ReturnEntry,
     ShuttleEntry,
+    Smoothness,
     StepEntry,
     WaitEntry,
 )
@@ -31,7 +34,9 @@ from waveforms.files.text.limits import MAX_STEPS
 from waveforms.files.text.numbers import parse_number
 from waveforms.files.text.quantities import parse_quantity
 from waveforms.files.text.units import unit_scale
-from waveforms.files.text.wording import quoted
+from waveforms.files.text.wording import offer, quoted
+
+WAIT = "wait"
 
 
 def _fraction(*, positive: bool) -> fields.Reader:
@@ -124,6 +129,16 @@ class DisplacementEntry(Schema):
     part: Annotated[int, fields.integer(1, MAX_STEPS)] = Field(1, description="Which triggered part, from 1.")
 
 
+class LibraryMoveEntry(Schema):
+    """A move of a library, which is built both ways."""
+
+    start: fields.Name = Field(alias="from", description="A layout's name.")
+    to: fields.Name = Field(description="A layout's name.")
+    duration: DurationOrFastest
+    smoothness: Smoothness = 0
+    bias: Bias = None
+
+
 class ExperimentFile(FileSchema):
     """What to do to which ion, in which trap, with which rig."""
 
@@ -142,6 +157,10 @@ class ExperimentFile(FileSchema):
     protocol: Annotated[list[StepEntry], Field(min_length=1, max_length=MAX_STEPS), fields.OneOrMany()] = (
         Field([], description="The steps. `trapwave wells` needs none.")
     )
+    moves: (
+        Annotated[list[LibraryMoveEntry], Field(min_length=1, max_length=MAX_STEPS), fields.OneOrMany()]
+        | None
+    ) = Field(None, description="For `trapwave library`, in place of `protocol`.")
     repulsive: Annotated[Literal["refuse", "warn", "allow"], fields.choice("refuse", "warn", "allow")] = (
         Experiment.repulsive
     )
@@ -186,6 +205,27 @@ class ExperimentFile(FileSchema):
             raise EntryError(
                 f"the steps' `plane` must hold the trap's `axis`, {self.axis}. Change one of them.", "layouts"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _has_each_move_once(self) -> Self:
+        named, seen = self.layouts or {}, set()
+        if self.moves and WAIT in named:
+            raise EntryError(
+                "in a sequence this word waits for a trigger. Rename the layout.", "layouts", WAIT
+            )
+        for index, move in enumerate(self.moves or ()):
+            for key, name in (("from", move.start), ("to", move.to)):
+                if name not in named:
+                    advice = offer(name, list(named)) if named else " Add it under `layouts`."
+                    raise EntryError(f"there is no layout {quoted(name)}.{advice}", "moves", index, key)
+            if move.start == move.to:
+                raise EntryError("it ends where it starts. Name another layout.", "moves", index, "to")
+            if (pair := frozenset((move.start, move.to))) in seen:
+                raise EntryError(
+                    "an earlier move joins these layouts, and is built both ways. Remove one.", "moves", index
+                )
+            seen.add(pair)
         return self
 
     @model_validator(mode="after")

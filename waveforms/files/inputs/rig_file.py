@@ -56,7 +56,7 @@ def rig_source(source: Source | Rig) -> Document:
 
 def read_rig(document: Document) -> RigReading:
     given = document.validate(RigFile)
-    instruments = tuple(_instrument(name, entry, document) for name, entry in given.instruments.items())
+    instruments = tuple(read_instrument(name, entry, document) for name, entry in given.instruments.items())
     fitter = _Fitter(document)
     lines, content = [], {}
     for name, entry in given.lines.items():
@@ -75,7 +75,7 @@ def read_rig(document: Document) -> RigReading:
     return RigReading(with_generator_filters(rig), fixed, whole, fitter.hashes, fitter.warnings(), files)
 
 
-def _instrument(name: str, entry: InstrumentEntry, document: Document) -> Instrument:
+def read_instrument(name: str, entry: InstrumentEntry, document: Document) -> Instrument:
     with document.at("instruments", name):
         model = get_model(entry.model)
     options = {}

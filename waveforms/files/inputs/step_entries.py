@@ -65,6 +65,7 @@ _DURATION_OR_FASTEST = fields.Reader(
 
 _LENGTH, _FREQUENCY = fields.quantity("length"), fields.quantity("frequency", positive=True)
 
+DurationOrFastest = Annotated[float | str, _DURATION_OR_FASTEST]
 Position = Annotated[float, _LENGTH]
 TwoPositions = Annotated[Pair, fields.several(_LENGTH, 2)]
 Positions = Annotated[tuple[float, ...], one_or_two(_LENGTH)]
@@ -104,7 +105,7 @@ class RotationEntry(DesignedEntry):
     """Turn the trap, each mode keeping its quanta."""
 
     kind: Literal["rotation"]
-    duration: Annotated[float | str, _DURATION_OR_FASTEST]
+    duration: DurationOrFastest
     angle: fields.Angle = Field(
         math.pi / 2, description="From the first axis towards the second; 90 deg by default."
     )
@@ -171,7 +172,7 @@ class ShuttleEntry(Schema):
     """A step that moves wells along the trap's axis."""
 
     kind: str
-    duration: Annotated[float | str, _DURATION_OR_FASTEST]
+    duration: DurationOrFastest
     smoothness: Smoothness = Field(
         0, description="How many derivatives of the acceleration vanish at the ends."
     )

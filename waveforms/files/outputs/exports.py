@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hardware.playlist import Playlist
+from hardware.playlist import NamedMove, Playlist
 from hardware.response import electrode_voltages
 from waveforms.arrays import as_entries
 from waveforms.design import principal_axes
 from waveforms.errors import InputError
 from waveforms.experiment import Experiment
 from waveforms.files.inputs.workload import estimate_workload
+from waveforms.files.outputs.named_moves import NAMED_FILES, write_named_moves
 from waveforms.files.outputs.record import Record
 from waveforms.files.outputs.saved_program import write_program
 from waveforms.files.text.csv_writer import write_csv
@@ -32,7 +33,9 @@ _CODES = "codes.csv"
 _DESIGN = "design.csv"
 PROGRAM = "program.npz"
 _SUMMARY = "summary.json"
-_REPLACED = (WAVEFORM, _ELECTRODES, _CODES, _DESIGN, PROGRAM, _SUMMARY, REPORT, REFUSED_REPORT)
+_REPLACED = (WAVEFORM, _ELECTRODES, _CODES, _DESIGN, PROGRAM, _SUMMARY, REPORT, REFUSED_REPORT, *NAMED_FILES)
+# A longer program is nearly all holds, which a control system makes by waiting.
+_MOST_NAMED_ROWS = 100_000
 
 _TIME = "time [s]"
 _CURVATURE = "[rad^2/s^2]"
@@ -83,5 +86,13 @@ def write_exports(record: Record, playlist: Playlist, folder: Path, progress: Pr
     columns = [record.design_time, as_entries(curvature), *principal_axes(curvature)]
     write_csv(folder / _DESIGN, _DESIGN_HEADER, columns)
     write_program(record, playlist, folder / PROGRAM)
+    if len(volts) <= _MOST_NAMED_ROWS:
+        write_named_moves(record.experiment, playlist, _named_parts(playlist), folder)
     with atomic_write(folder / _SUMMARY) as stream:
         stream.write(json.dumps(record.summary, indent=2, allow_nan=False) + "\n")
+
+
+def _named_parts(playlist: Playlist) -> list[NamedMove]:
+    names = [f"part {number}" for number in range(1, len(playlist.parts) + 1)]
+    layouts = ["start", *(f"after {name}" for name in names[:-1]), "start" if playlist.repeats else "end"]
+    return list(map(NamedMove, names, layouts, layouts[1:], playlist.parts))

@@ -25,6 +25,7 @@ from calibrations.taylor import CURVATURE
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
+from waveforms.files.inputs.library_moves import move_experiments
 from waveforms.files.inputs.wiring import all_electrodes
 from waveforms.files.lab.measurement_tables import write_survey
 from waveforms.model.layout import Well
@@ -62,9 +63,9 @@ _SPLIT = 0.03
 class SurveyPlan:
     """The `volts` (traps, lines) at the electrodes, with each trap's `places` (m) along the axis.
 
-    `frequencies` (traps, 3) are the model's, in Hz, and `depths` (eV) those on the worst of the chips that its
-    uncertainty allows. `before` and `after` are the largest uncertainties at the layouts, in SI units: of the
-    axial field, of the field across the axis, and of the axial frequency as a share.
+    `frequencies` (traps, 3) are the model's, in Hz, and `depths` (eV) those on the worst of the chips that
+    its uncertainty allows. `before` and `after` are the largest uncertainties at the layouts, in SI units: of
+    the axial field, of the field across the axis, and of the axial frequency as a share.
     """
 
     experiment: Experiment
@@ -184,11 +185,8 @@ def _in_use(experiment: Experiment, model: TrapModel, route: Route) -> tuple[Arr
 
     Single wells fill the gaps between those. Last comes the usual axial frequency, in rad/s.
     """
-    moves = (
-        [move for part in untimed_parts(experiment, model) for move in part.moves]
-        if experiment.protocol
-        else []
-    )
+    experiments = [experiment] * bool(experiment.protocol) + list(move_experiments(experiment).values())[::2]
+    moves = [move for each in experiments for part in untimed_parts(each, model) for move in part.moves]
     layouts = [
         *named_layouts(experiment, model).values(),
         *(end for move in moves for end in (move.start, move.end)),

@@ -63,8 +63,9 @@ class Rehearsal:
 class SimulatedLab:
     """One rig, drawn by `seed` from so many `times` the experiment's tolerances.
 
-    A reading's standard deviation is `share` of its quanta, plus `least`. If the lab is `as_built`, its `chip`
-    differs from the experiment's calibration as a real one does, in place of the tolerances that cover that.
+    A reading's standard deviation is `share` of its quanta, plus `least`. If the lab is `as_built`, its
+    `chip` differs from the experiment's calibration as a real one does, in place of the tolerances that cover
+    that.
     """
 
     def __init__(
