@@ -19,13 +19,13 @@ from benchmarks.long_chip import move, on_long_chip, well
 from benchmarks.rigs import Content
 from benchmarks.row import print_table
 from calibrations import Calibration, Ion
+from calibrations.commissioning.built_chip import built_chip, true_readings, with_potentials
 from calibrations.geometry import SurfacePotentials
 from calibrations.shapes import Polygon
 from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.lab.measurement_tables import read_measurements, write_survey
 from waveforms.model.route import Route
 from waveforms.model.trap_model import cells_of
-from waveforms.studies.commissioning.built_chip import built_chip, true_readings, with_potentials
 from waveforms.studies.commissioning.survey_fit import SurveyFit
 from waveforms.studies.commissioning.survey_plan import plan_survey
 

@@ -67,10 +67,8 @@ class Shimmer:
     ) -> tuple[Record, Playlist]:
         """Both are counted from the build, and replace any earlier shims."""
         record, experiment = self.record, self.record.experiment
-        wanted, before = (
-            read_shim_settings({"fields": fields, "bias": bias}),
-            read_shim_settings(record.summary.get("shims", {})),
-        )
+        wanted = read_shim_settings({"fields": fields, "bias": bias})
+        before = read_shim_settings(record.summary.get("shims", {}))
         if wanted.bias is not None and needs_split and not any(map(_biases, self._parts)):
             raise InputError(
                 f"{experiment.origin}: `bias` is for a split or a merge, and there is none. Remove it."
@@ -84,9 +82,8 @@ class Shimmer:
             raise refusals.as_refusal(
                 error, replace(experiment, origin=f"{experiment.origin}: with these shims")
             ) from None
-        return replace(
-            record, summary=self._summary(wanted, np.concatenate(parts), quanta), parts=parts
-        ), playlist
+        summary = self._summary(wanted, np.concatenate(parts), quanta)
+        return replace(record, summary=summary, parts=parts), playlist
 
     @cached_property
     def _model(self) -> TrapModel:
@@ -95,10 +92,9 @@ class Shimmer:
     @cached_property
     def _parts(self) -> list[PartShims]:
         record, steps, began, parts = self.record, iter(self.record.summary["steps"]), 0.0, []
-        for trajectory, volts in zip(
-            untimed_parts(record.experiment, self._model), record.parts, strict=True
-        ):
-            starts = [next(steps, {}).get("start", began) - began for _ in trajectory.moves]
+        trajectories = self.trajectories or untimed_parts(record.experiment, self._model)
+        for trajectory, volts in zip(trajectories, record.parts, strict=True):
+            starts = [next(steps, {"start": began})["start"] - began for _ in trajectory.moves]
             parts.append(PartShims(self._model, trajectory, volts, starts))
             began += len(volts) * self._model.period
         return parts
@@ -109,12 +105,8 @@ class Shimmer:
         for settings, sign in ((wanted, 1), (before, -1)):
             if settings.fields_:
                 entries = sorted(settings.fields_, key=lambda entry: entry.position or 0.0)
-                stray = StrayField(
-                    *(
-                        np.array(column)
-                        for column in zip(*((e.position or 0.0, e.field) for e in entries), strict=True)
-                    )
-                )
+                places = np.array([entry.position or 0.0 for entry in entries])
+                stray = StrayField(places, np.array([entry.field for entry in entries]))
                 volts += sign * _checked(part.cancelling(stray), float(np.abs(stray.fields).max()))
             if settings.bias is not None and (changes := [settings.bias - built for built in _biases(part)]):
                 volts += sign * _checked(part.biasing(changes), max(map(abs, changes)))
@@ -155,13 +147,11 @@ class Shimmer:
             elif np.abs(exact - np.rint(exact)).max() < 1e-6:
                 codes = np.rint(exact)
             else:
-                if index not in self._shapers or not fits.all():
-                    self._shapers[index] = Shaper.of(part.transfer, dac)
-                codes = (
-                    self._shapers[index].codes(exact, limits)
-                    if fits.all()
-                    else self._shapers.pop(index).codes(exact, limits)
-                )
+                # The shapers that are kept are those for the program's own levels.
+                shapers = self._shapers if fits.all() else {}
+                if index not in shapers:
+                    shapers[index] = Shaper.of(part.transfer, dac)
+                codes = shapers[index].codes(exact, limits)
             parts.append(codes.astype(np.int32))
         check_playlist(model.rig, playlist := replace(old, levels=tuple(dac.levels), parts=tuple(parts)))
         return playlist
@@ -210,8 +200,8 @@ def _checked(shim: Shim, field: float) -> Array:
         )
     if shim.softest < _SOFTEST:
         raise RefusedError(
-            f"the slowest mode would lose {min(1 - shim.softest, 1):.0%} of its curvature on the way. Build it "
-            "again with the field in the calibration.",
+            f"the slowest mode would lose {min(1 - shim.softest, 1):.0%} of its curvature on the way. Build "
+            "it again with the field in the calibration.",
             "repulsive",
         )
     return shim.volts

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +49,7 @@ _SINGLE = ("common", "rf", "uniform")
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The `data`, with the `points` (rows, 3) near which its ions rest, and each row's table, oldest first."""
+    """The `data`, with the `points` (rows, 3) where its ions rest, and each row's table, oldest first."""
 
     data: Measurements
     points: Array
@@ -215,7 +216,10 @@ class ChipFitter:
         ages = np.append(np.full(old, len(self.survey.digests)), self._ages[linear.rows])
         drifts = {
             f"drift {index}": Part(
-                np.minimum.outer(ages, ages) * sum(map(grams.get, kinds), 0 * fixed), _DRIFT, usual, 1.5
+                np.minimum.outer(ages, ages) * sum((grams[kind] for kind in kinds), 0 * fixed),
+                _DRIFT,
+                usual,
+                1.5,
             )
             for index, (kinds, usual) in enumerate(zip(DRIFTING, _USUAL_DRIFTS, strict=True))
         }
@@ -324,7 +328,7 @@ class ChipFitter:
             self.survey.axis,
             points,
             weights,
-            np.outer(self._ages, drift),
+            np.outer(self._ages, drift).astype(float),
             rows,
             linear.slopes[new] / noise[:, None, None],
             linear.camera[new] / noise[:, None],
@@ -336,7 +340,9 @@ class ChipFitter:
         earlier = replace(earlier, drifts=earlier.drifts + len(latest.digests) * drift)
         latest = replace(latest, traps=latest.traps + len(earlier.points))
         arrays = ("points", "volts", "drifts", "traps", "slopes", "camera")
-        joined = {name: np.concatenate([getattr(earlier, name), getattr(latest, name)]) for name in arrays}
+        joined: dict[str, Any] = {
+            name: np.concatenate([vars(earlier)[name], vars(latest)[name]]) for name in arrays
+        }
         return replace(latest, **joined, digests=earlier.digests + latest.digests)
 
 

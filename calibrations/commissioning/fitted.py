@@ -99,7 +99,7 @@ def evidence_of(calibration: Calibration) -> Evidence | None:
 
 
 def ready_to_fit(calibration: Calibration, ion: Ion) -> Calibration:
-    """The same trap, with `FittedPotentials` that hold any factor which its stated terms put on an electrode."""
+    """The same trap, with `FittedPotentials` that hold any factor of its terms on an electrode."""
     potentials, stray_volts = calibration.potentials, dict(calibration.stray_volts)
     assert potentials
     names, factors = potentials.electrodes, calibration.shares(ion)[:-2].sum(axis=1)

@@ -145,7 +145,7 @@ class ChipErrors:
     def jacobian(
         self, expansions: Expansions, weights: Array, traps: NDArray[np.intp], slopes: Array
     ) -> Array:
-        """(values, unknowns), for values of those `traps` with these `slopes` (values, 2, 16) by the terms."""
+        """(values, unknowns), for values of the `traps` with `slopes` (values, 2, 16) by the terms."""
         weights, is_rf = weights[traps], (np.arange(weights.shape[1]) == weights.shape[1] - 1).astype(int)
         by_potential, by_dipole = (
             np.empty((len(traps), 2, terms.shape[1])) for terms in (expansions.potentials, expansions.dipoles)

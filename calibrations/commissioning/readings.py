@@ -37,7 +37,7 @@ def blank(volts: Array, axis: int) -> Measurements:
 
 
 def trap_terms(calibration: Calibration, ion: Ion, volts: Array, points: Array) -> Array:
-    """The static and the RF terms (m, 2, 49), in V, at the `volts` (m, electrodes) and the `points` (m, 3)."""
+    """The static and RF terms (m, 2, 49), in V, at the `volts` (m, electrodes) and `points` (m, 3)."""
     terms = calibration.taylor(points, ion)
     return np.stack([np.einsum("me,met->mt", volts, terms[:, :-2]) + terms[:, -2], terms[:, -1]], axis=1)
 
@@ -99,7 +99,7 @@ class Readings:
     @property
     def held(self) -> NDArray[np.bool_]:
         """Which traps hold their ion, as far as they have a reading."""
-        return np.isfinite(self.misfit).any(axis=1)
+        return np.asarray(np.isfinite(self.misfit).any(axis=1))
 
     @cached_property
     def slopes(self) -> Array:

@@ -73,7 +73,7 @@ class Uncertainty:
         return solve_triangular(self._factor, scaled, lower=True) if len(scaled) else scaled
 
     def derivatives(self, volts: Array, points: Array, slopes: Array) -> Array:
-        """By the unknowns (traps, values, unknowns), for values with `slopes` (traps, values, 2, 16) by the terms."""
+        """(traps, values, unknowns), for values with `slopes` (traps, values, 2, 16) by the terms."""
         errors, (traps, values) = self.errors, slopes.shape[:2]
         expansions, weights = errors.expansions(points, self.ion), errors.weights(volts, self.ion)
         owners = np.repeat(np.arange(traps), values)

@@ -28,10 +28,8 @@ def has_sinara(rig: Rig) -> bool:
 
 def artiq_module(rig: Rig, moves: Sequence[NamedMove]) -> str:
     """For the rig's Sinara boards, whose names must be those of the device database."""
-    boards, layouts = (
-        _boards(rig),
-        list(dict.fromkeys(name for move in moves for name in (move.start, move.end))),
-    )
+    boards = _boards(rig)
+    layouts = list(dict.fromkeys(name for move in moves for name in (move.start, move.end)))
     fastinos = [board for board in boards if isinstance(get_model(board.model), Fastino)]
     zotinos = [board for board in boards if board not in fastinos]
     numbers = {

@@ -42,7 +42,8 @@ class Fastino(SinaraDac):
             raise setting_error(instrument, "interpolation", message)
         if rate > 1 and not math.isclose(frames, rate, rel_tol=1e-6):
             raise RigError(
-                f"{instrument.name} interpolates each sample over {rate} frames. Use a sample rate of {_rate(rate)}.",
+                f"{instrument.name} interpolates each sample over {rate} frames. Use a sample rate of "
+                f"{_rate(rate)}.",
                 ("sample_rate",),
             )
         if not math.isclose(frames, max(round(frames), 1), rel_tol=1e-6):
@@ -91,8 +92,8 @@ class Fastino(SinaraDac):
             and row.events * SPACING > 0.5 / playlist.sample_rate - FRAME
         ):
             raise UnplayableError(
-                f"A row of {row.boards} takes too long to write between two inputs of the interpolators. Raise "
-                "`interpolation`, or use gateware with a larger `log2_width`."
+                f"A row of {row.boards} takes too long to write between two inputs of the interpolators. "
+                "Raise `interpolation`, or use gateware with a larger `log2_width`."
             )
         if round(1 / (playlist.sample_rate * FRAME)) < row.fewest_frames:
             raise UnplayableError(
@@ -169,8 +170,8 @@ class _Row:
             f"A sample of {self.boards} lasts {1e9 / sample_rate:.4g} ns, and its {self.events} events take "
             f"{1e9 * self.feed_time:.4g} ns to feed, so it may underflow after "
             f"{self.most_samples(sample_rate)} samples. Use a sample rate of {self.steady_rate}, or give "
-            "your system's `log2_width`, `artiq` version or `event_time`. If slower samples would drive a mode, "
-            f"add `interpolation: {self.steady_interpolation}` at {_rate(self.steady_interpolation)}."
+            "your system's `log2_width`, `artiq` version or `event_time`. If slower samples would drive a "
+            f"mode, add `interpolation: {self.steady_interpolation}` at {_rate(self.steady_interpolation)}."
         )
 
 

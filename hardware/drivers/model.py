@@ -95,7 +95,7 @@ class Model(ABC):
         return codes
 
     def fastest_rate(self, boards: Sequence[tuple[Instrument, Sequence[int]]]) -> float | None:
-        """The sample rate that suits these units with those channels in use, if the model has a natural one."""
+        """The model's natural sample rate for these units with those channels in use, if it has one."""
         return None
 
     def least_swing(self, instrument: Instrument) -> float:

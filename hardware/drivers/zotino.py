@@ -40,8 +40,9 @@ class Zotino(SinaraDac):
         boards = [(unit, sum(name == unit.name for name, _ in playlist.channels)) for unit in instruments]
         if (shortest := _row_time(boards)) * playlist.sample_rate > 1 + 1e-7:
             raise UnplayableError(
-                f"A row of {' and '.join(unit.name for unit in instruments)} takes {shortest * 1e6:.4g} µs to feed "
-                f"and write. Use a sample rate of {_rate(shortest)}, or state your version with `artiq`."
+                f"A row of {' and '.join(unit.name for unit in instruments)} takes {shortest * 1e6:.4g} µs "
+                f"to feed and write. Use a sample rate of {_rate(shortest)}, or state your version with "
+                "`artiq`."
             )
 
 

@@ -34,7 +34,7 @@ def init(
     ] = None,
     sample_rate: Annotated[Text, option("RATE", "Default: the fastest that Sinara DACs can sustain.")] = None,
 ) -> None:
-    """Copy a built-in example into DIR, or write a rig there with a line for each electrode of a calibration."""
+    """Copy a built-in example into DIR, or write a rig there for a calibration's electrodes."""
     with reporting_errors():
         from waveforms.files.text.writing import staged_directory
 

@@ -133,7 +133,8 @@ def _finish(built: Library, out: Path, order: str | None, as_json: bool, report:
                 else f"{quanta_text(move['expected_quanta'])} quanta"
             )
             print(
-                f"{move['from']} -> {move['to']}: {move['duration'] * 1e6:.4g} µs, {quanta}{lost}{', built' * move['built']}"
+                f"{move['from']} -> {move['to']}: {move['duration'] * 1e6:.4g} µs, "
+                f"{quanta}{lost}{', built' * move['built']}"
             )
         print(f"Wrote the library to {out}.")
     if order:

@@ -218,7 +218,7 @@ def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) 
 def rough_forecast(
     model: TrapModel, volts: Array, target: Target, tolerances: Tolerances, floor: float
 ) -> dict[str, float]:
-    """What the rigs' errors add to the `floor`, in quanta. The secular model makes it quick for many moves."""
+    """What the rigs' errors add to the `floor`, in quanta. The secular model makes it quick."""
     ensemble = Ensemble(model.secular, short_holds(model.secular, volts)[0], target)
     deviations = searched_deviations(ensemble.model, tolerances)
     draws = normal_draws(2 * _FEWEST_RIGS, deviations, _SEED)[::2][: _FEWEST_RIGS - 1]

@@ -121,7 +121,7 @@ class Route:
 
 
 def linear_route(cells: Cells) -> Route | None:
-    """Along the lab axis in which the RF is weakest, if the calibration has potentials and a null along it."""
+    """Along the lab axis in which the RF is weakest, if there are potentials and a null along it."""
     calibration = cells.calibration
     assert calibration.rf
     route = Route(cells, int(np.abs(calibration.rf.mathieu_q(cells.ion).diagonal()).argmin()))

@@ -207,7 +207,7 @@ def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> 
 
 
 def _timeline(entries: Sequence[Entry], durations: Sequence[float]) -> dict[str, Any]:
-    """The lists of all summaries, with their times and parts counted on. Each part takes one of the `durations`."""
+    """The lists of all summaries, with times and parts counted on. The `durations` are the parts'."""
     lists: dict[str, list[Any]] = {
         name: [] for name in ("steps", "displacements", "repulsive_segments", "designed_repulsive_segments")
     }

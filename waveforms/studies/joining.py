@@ -110,9 +110,9 @@ def _designs(programs: Sequence[Program], model: TrapModel) -> list[tuple[Trajec
                 or _meets(before[-1].target.end, designs[-1], model.ions)
             ):
                 raise InputError(
-                    f"Program {number} ({experiment.origin}) differs from program {number - 1} in its first trap, "
-                    "and does not start where that one ends either. Put a move between them, or upload them one "
-                    "after another."
+                    f"Program {number} ({experiment.origin}) differs from program {number - 1} in its first "
+                    "trap, and does not start where that one ends either. Put a move between them, or "
+                    "upload them one after another."
                 )
         else:
             raise InputError(

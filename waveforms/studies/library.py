@@ -87,19 +87,19 @@ class Library:
         for name in (start, end):
             if name not in names:
                 raise InputError(
-                    f"{self.experiment.origin}: no move has the layout {quoted(name)}.{offer(str(name), names)}"
+                    f"{self.experiment.origin}: no move has the layout "
+                    f"{quoted(name)}.{offer(str(name), names)}"
                 )
         lengths = np.zeros((len(names), len(names)))
         for way, program in self.moves.items():
             lengths[names.index(way[0]), names.index(way[1])] = len(program.volts)
-        previous, route = (
-            shortest_path(lengths, indices=names.index(start), return_predecessors=True)[1],
-            [end],
-        )
+        previous = shortest_path(lengths, indices=names.index(start), return_predecessors=True)[1]
+        route = [end]
         while route[0] != start:
             if (index := previous[names.index(route[0])]) < 0:
                 raise InputError(
-                    f"{self.experiment.origin}: no moves lead from {quoted(start)} to {quoted(end)}. Add one to `moves`."
+                    f"{self.experiment.origin}: no moves lead from {quoted(start)} to {quoted(end)}. Add "
+                    "one to `moves`."
                 )
             route.insert(0, names[index])
         return route
@@ -159,8 +159,8 @@ class Library:
         }
         if len({program.playlist.levels for program in moves.values()}) > 1:
             raise RefusedError(
-                f"{self.experiment.origin}: these shims pass the range that the generators are set to. Build the "
-                "library again with the field in the calibration.",
+                f"{self.experiment.origin}: these shims pass the range that the generators are set to. "
+                "Build the library again with the field in the calibration.",
                 "limit",
             )
         if bias is not None and not any(
@@ -172,7 +172,7 @@ class Library:
         return Library(self.experiment, moves, (), plain)
 
     def export(self, folder: PathLike) -> None:
-        """Write all that `load_library` reads, the voltage table and any ARTIQ module. All appear, or none."""
+        """Write what `load_library` reads, the voltage table and any ARTIQ module. All appear, or none."""
         # A control system may start the next move at once, so each is written with its settling.
         records = {way: (program, program.playlist) for way, program in self.moves.items()}
         moves = [

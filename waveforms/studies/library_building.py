@@ -31,7 +31,7 @@ from waveforms.verdict import refusals
 
 
 def build_library(
-    experiment: Source,
+    experiment: Source | Experiment,
     changes: Mapping[str, Any] | None = None,
     *,
     reuse: Library | PathLike | None = None,

@@ -124,7 +124,7 @@ class SharedLevels:
 
 
 def is_for_one_rig(program: Program, index: int) -> bool:
-    """Whether a part has been tuned, corrected or shimmed, so that it leaves quanta on the rig as described."""
+    """Whether a part is tuned, corrected or shimmed, and so leaves quanta on the rig as described."""
     summary = program.summary
     if "shims" in summary:
         return True

@@ -129,7 +129,7 @@ def make_wells(experiment: Source, changes: Mapping[str, Any] | None = None) -> 
 def _add_uncertainties(
     experiment: Experiment, made: Mapping[str, list[dict[str, Any]]], volts: Mapping[str, Array]
 ) -> None:
-    """The standard deviations that the calibration's fit leaves, for the experiment's first ion in each well."""
+    """The standard deviations that the calibration's fit leaves, for the first ion in each well."""
     wells, axis = [(name, entry) for name, entries in made.items() for entry in entries], experiment.axis
     points = 1e-6 * np.array([entry["position_um"] for _, entry in wells])
     data = blank(experiment.rig.line_inputs(np.array([volts[name] for name, _ in wells])), axis)

@@ -87,9 +87,9 @@ def shimmed_codes(back: WayBack, program: Program, dac: DacLevels, ends: Array) 
     exact = with_ends(exact, ends[0], np.rint(exact[-1]))
     count = math.ceil(3 * _BRIDGE * way.rig.sample_rate / min(way.summary["end_frequencies_hz"]))
     ramp = with_ends(np.tile(exact[-1], (count + 2, 1)), exact[-1], ends[1])
-    return np.rint(
-        np.concatenate([exact, ramp[: len(ramp) * (not np.array_equal(exact[-1], ends[1]))]])
-    ).astype(np.int32)
+    if not np.array_equal(exact[-1], ends[1]):
+        exact = np.concatenate([exact, ramp])
+    return np.rint(exact).astype(np.int32)
 
 
 def _built(program: Program, step: Return | Hold, within_levels: bool, progress: Progress) -> WayBack:

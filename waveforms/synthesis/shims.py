@@ -112,7 +112,7 @@ class PartShims:
                 gone = (logs - logs[0]) / (logs[-1] - logs[0])
                 soft = np.clip(gone[self._squares[within].argmin()], 0.1, 0.9)
                 envelope = rising(gone, 0.8 * soft) * rising(1 - gone, 0.8 * (1 - soft))
-                wanted[np.ix_(within, split.ions, [0])] = -next(remaining) * envelope[:, None, None]
+                wanted[within[:, None], list(split.ions), 0] = -next(remaining) * envelope[:, None]
         return self._shim(wanted)
 
     def _shim(self, gradients: Array) -> Shim:
@@ -152,7 +152,7 @@ class PartShims:
     def _path(self) -> Path:
         """Its first and its last moment are at rest."""
         motion, moves = self.transfer.motion, sum(not move.held for move in self.trajectory.moves)
-        moving = np.count_nonzero(np.diff(self.volts, axis=0).any(axis=1))
+        moving = int(np.count_nonzero(np.diff(self.volts, axis=0).any(axis=1)))
         path = Path.of(motion, motion.model.substeps * (moving // (_MOMENTS * max(moves, 1)) + 1))
         path.positions[[0, -1]] = motion.first.centres[0], motion.last.centres[0]
         return path
@@ -165,7 +165,7 @@ class PartShims:
     @cached_property
     def _squares(self) -> Array:
         """Of the slowest mode's frequency (moments,)."""
-        return np.linalg.eigvalsh(self._path.curvature)[:, 0]
+        return np.linalg.eigvalsh(self._path.curvature)[:, 0].astype(float)
 
     @cached_property
     def _empty_wells(self) -> list[tuple[Well, Well]]:

@@ -83,7 +83,7 @@ def _read_table(path: PathLike, rig: Rig) -> tuple[Array, tuple[str, ...]]:
 
 
 def _before_filters(path: Path, rig: Rig, arriving: Array) -> tuple[Array, list[str]]:
-    """For a run's electrodes.csv, whose voltages `arriving` (samples, channels) are those of each first line."""
+    """For a run's electrodes.csv, with the volts `arriving` (samples, channels) on each first line."""
     lines = [next(line for line in rig.lines if line.channel == channel) for channel in rig.channels]
     with suppress(InputError):
         sent = _read_table(path.with_name("awg.csv"), rig)[0]
@@ -100,8 +100,8 @@ def _before_filters(path: Path, rig: Rig, arriving: Array) -> tuple[Array, list[
         [samples_behind(rig, line, column) for line, column in zip(lines, arriving.T, strict=True)]
     )
     return sent, [
-        "these are taken to be voltages behind the lines' filters, as a run writes them. What the filters hide, "
-        "and the last samples, can only be guessed, so the run's awg.csv gives a surer score."
+        "these are taken to be voltages behind the lines' filters, as a run writes them. What the filters "
+        "hide, and the last samples, can only be guessed, so the run's awg.csv gives a surer score."
     ]
 
 

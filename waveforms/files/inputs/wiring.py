@@ -43,7 +43,7 @@ def join(calibration: Calibration, reading: RigReading, rig_document: Document) 
 
 
 def all_electrodes(experiment: Experiment, volts: Array) -> tuple[list[str], Array]:
-    """The calibration file's electrodes and their voltages (rows, electrodes), from those (rows, lines) of the driven."""
+    """The calibration's electrodes and their volts (rows, electrodes), from those (rows, lines) driven."""
     names, lines = list(experiment.document["calibration"]["electrodes"]), experiment.document["rig"]["lines"]
     driven = dict(zip((line.electrode for line in experiment.rig.lines), volts.T, strict=True))
     columns = [

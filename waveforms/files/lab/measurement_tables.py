@@ -148,10 +148,9 @@ def _require_columns(
 ) -> None:
     if all(column.quantity == "angle" for column in values):
         raise table.error(
-            "there are no measured frequencies, places or fields. Name the columns `f1 [MHz]` to `f3 [MHz]` from "
-            "the slowest mode or `fx [MHz]` to `fz [MHz]` by the nearest axis, `x [um]`, and `Ey [V/m]`."
-            + f" These were not understood: {listed(ignored)}."
-            * bool(ignored)
+            "there are no measured frequencies, places or fields. Name the columns `f1 [MHz]` to `f3 "
+            "[MHz]` from the slowest mode or `fx [MHz]` to `fz [MHz]` by the nearest axis, `x [um]`, and "
+            "`Ey [V/m]`." + f" These were not understood: {listed(ignored)}." * bool(ignored)
         )
     for column in sigmas:
         if column not in values:

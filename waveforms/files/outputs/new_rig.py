@@ -88,7 +88,8 @@ def _filter(text: str) -> dict[str, Any]:
     values = words.split(maxsplit=len(keys))[1:]
     if not keys or len(values) != len(keys):
         raise InputError(
-            f"--filter: {quoted(text)} is not a filter. Write rc,100kHz or butterworth,2,150kHz or bessel,4,1MHz."
+            f"--filter: {quoted(text)} is not a filter. Write rc,100kHz or butterworth,2,150kHz or "
+            "bessel,4,1MHz."
         )
     return {"kind": kind} | {
         key: int(value) if value.isdecimal() else value for key, value in zip(keys, values, strict=True)

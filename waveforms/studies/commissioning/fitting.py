@@ -77,8 +77,8 @@ def fit_files(
     if failure := found.failure():
         causes = "".join(f"\n{sentence}" for sentence in found.set_aside()[:6])
         raise RefusedError(
-            f"{path}: the fit does not explain the data, since {failure}. Nothing was written. Check the ion, "
-            f"the units, the lines' gains, and that each electrode has its own column.{causes}",
+            f"{path}: the fit does not explain the data, since {failure}. Nothing was written. Check the "
+            f"ion, the units, the lines' gains, and that each electrode has its own column.{causes}",
             "unexplained",
             {"set_aside": found.set_aside()},
         )
@@ -127,7 +127,8 @@ def _plane(text: str) -> tuple[int, int]:
 def _changes(found: SurveyFit, groups: Sequence[str]) -> list[str]:
     fit, places = found.fit, 1e6 * found.fit.places[found.fit.used.any(axis=1), found.survey.axis]
     lines = [
-        f"Fitted {listed(groups)} to {fit.used.sum()} values of {len(places)} traps, from {places.min():z.0f} to {places.max():z.0f} µm."
+        f"Fitted {listed(groups)} to {fit.used.sum()} values of {len(places)} traps, from "
+        f"{places.min():z.0f} to {places.max():z.0f} µm."
     ]
     scales = dict(fit.scales)
     rf, common = scales.pop("rf"), scales.pop("common")
@@ -136,11 +137,13 @@ def _changes(found: SurveyFit, groups: Sequence[str]) -> list[str]:
     if "scales" in groups:
         name, (value, sigma) = max(scales.items(), key=lambda entry: abs(entry[1][0] - common[0]))
         lines.append(
-            f"All DC electrodes: {common[0]:.3f} ± {common[1]:.3f}. The one that differs most is {name}: {value:.3f} ± {sigma:.3f}"
+            f"All DC electrodes: {common[0]:.3f} ± {common[1]:.3f}. The one that differs most is {name}: "
+            f"{value:.3f} ± {sigma:.3f}"
         )
     if found.camera_unknown:
         lines.append(
-            f"The camera reads {fit.camera[0] * 1e6:.5g} µm at the chip's origin, and {fit.camera[1]:.5g} µm for each µm."
+            f"The camera reads {fit.camera[0] * 1e6:.5g} µm at the chip's origin, and {fit.camera[1]:.5g} "
+            "µm for each µm."
         )
     return lines
 
@@ -187,7 +190,8 @@ def _doubts(found: SurveyFit) -> list[str]:
     for quantity, words in (("place", "places"), ("f", "frequencies"), ("E", "fields")):
         if (factor := fit.factors.get(f"noise of {quantity}", 1.0)) > 1.5:
             doubts.append(
-                f"the {words} scatter {factor:.2g} times as much as their stated uncertainties, and count the less."
+                f"the {words} scatter {factor:.2g} times as much as their stated uncertainties, and count "
+                "the less."
             )
     if found.camera_unknown and abs(abs(fit.camera[1]) - 1) > 0.5:
         doubts.append(
@@ -200,7 +204,8 @@ def _figures(found: SurveyFit, groups: Sequence[str]) -> dict[str, Any]:
     fit, columns = found.fit, found.survey.data.columns
 
     def by_column(table: np.ndarray) -> dict[str, list[float | None]]:
-        cells = np.where(np.isfinite(table), table.astype(object), None)
+        cells = table.astype(object)
+        cells[~np.isfinite(table)] = None
         return {column.name: values.tolist() for column, values in zip(columns, cells.T, strict=True)}
 
     parameters = []

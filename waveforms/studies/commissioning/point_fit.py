@@ -28,8 +28,8 @@ def point_findings(
     modes = np.array([column.of_a_mode for column in whole.columns])
     if "shapes" in groups or not np.isfinite(whole.frequencies).any():
         raise InputError(
-            "this calibration is fitted at one point, from frequencies alone. Places, fields and `shapes` need a "
-            "linear trap from outlines or grids."
+            "this calibration is fitted at one point, from frequencies alone. Places, fields and `shapes` "
+            "need a linear trap from outlines or grids."
         )
     warnings = [*start.warnings, *(warning for table in tables for warning in table.warnings)]
     if unused := [column.name for column in whole.columns if not column.of_a_mode]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrations.commissioning.built_chip import true_readings
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
 from waveforms.files.inputs.calibration_file import load_calibration, save_calibration
@@ -19,7 +20,6 @@ from waveforms.files.text.writing import require_writable
 from waveforms.model.route import Route
 from waveforms.model.trap_model import cells_of
 from waveforms.program import Program
-from waveforms.studies.commissioning.built_chip import true_readings
 from waveforms.studies.commissioning.fitting import draw_misses
 from waveforms.studies.commissioning.survey_fit import SurveyFit
 from waveforms.studies.commissioning.survey_plan import plan_survey
@@ -131,7 +131,7 @@ def _splitting_steps(program: Program) -> Iterator[tuple[dict[str, Any], bool]]:
 
 
 def _best_bias(lab: SimulatedLab, program: Program) -> tuple[float, int]:
-    """The quietest of a scan that widens until it has a bias on both sides of that, and how many were read."""
+    """The quietest of a scan that widens until it lies inside it, and how many were read."""
     step, read = _BIAS_STEP * float(np.ptp(program.summary["splitting_window"])) / 2, dict[int, float]()
     waiting = list(range(-(_BIASES // 2), _BIASES // 2 + 1))
     while waiting and len(read) < _MOST_BIASES:

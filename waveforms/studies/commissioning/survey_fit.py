@@ -43,7 +43,7 @@ _SLIPS = {1e3: "1000", 1e6: "a million", 2 * math.pi: "2π", 2e3 * math.pi: "200
 
 @dataclass(frozen=True, eq=False)
 class SurveyFit:
-    """The `fit` of the rows of the `tables` that have a reading. `rows` has the row of each in its own table."""
+    """The `fit` of the rows of the `tables` that have a reading. `rows` numbers each in its table."""
 
     tables: Sequence[SurveyTable]
     survey: Survey
@@ -71,8 +71,8 @@ class SurveyFit:
         for column in data.columns:
             if not column.of_a_mode and (column.label == "xyz"[route.axis]) != (column.quantity == "place"):
                 raise InputError(
-                    f"the column `{column.name}` does not suit a trap along {'xyz'[route.axis]}. Give the place "
-                    "along the axis, and the fields across it."
+                    f"the column `{column.name}` does not suit a trap along {'xyz'[route.axis]}. Give the "
+                    "place along the axis, and the fields across it."
                 )
         points = _first_places(route, ion, data, near)
         survey = Survey(data, points, owners, tuple(table.table.digest for table in tables), route.axis)
@@ -103,12 +103,13 @@ class SurveyFit:
         if fit.used.sum() < _LEAST_KEPT * measured:
             return f"{self.aside.sum()} of the {measured} values contradict the model or each other"
         if not self.chi_square < _WORST_MISS**2:
-            return f"it misses rows that it has not seen by {math.sqrt(self.chi_square):.2g} times their uncertainty"
+            return f"it misses unseen rows by {math.sqrt(self.chi_square):.2g} times their uncertainty"
         if not fit.settled or np.isnan(fit.residuals[fit.used]).any():
             return "it does not settle"
         name, (value, _) = max(fit.scales.items(), key=lambda entry: abs(entry[1][0] - 1))
         if abs(value - 1) > _FARTHEST_SCALE:
-            return f"it would multiply {dict(common='all electrodes', rf='the RF').get(name, name)} by {value:.2g}"
+            scaled = {"common": "all electrodes", "rf": "the RF"}.get(name, name)
+            return f"it would multiply {scaled} by {value:.2g}"
         return None
 
     def set_aside(self) -> list[str]:
@@ -152,14 +153,14 @@ class SurveyFit:
                 np.nan_to_num(np.abs(values[:, [column]] / model[:, modes] - 1), nan=1.0), axis=0
             )
             if (other := modes[misses.argmin()]) != column and misses.min() < 0.005:
-                return f"{data.columns[column].name} fits as {data.columns[other].name}, so modes seem to be swapped."
+                return f"{data.columns[column].name} fits as {data.columns[other].name}: modes seem swapped."
         if whole_column:
             return "the other columns contradict it. Check its unit and its sign."
         return "the other rows contradict it. Check that these are its voltages and its readings."
 
 
 def _first_places(route: Route, ion: Ion, data: Measurements, near: Array) -> Array:
-    """Where (rows, 3) the model has each row's ion: `near` its place, or else in the well that suits it best."""
+    """Where (rows, 3) the model has each row's ion: `near` its place, or in the well that suits best."""
     calibration, known = route.cells.calibration, np.isfinite(near)
     points = np.tile(calibration.origin, (len(near), 1))
     points[known] = route.points(near[known])

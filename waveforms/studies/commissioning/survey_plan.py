@@ -105,8 +105,8 @@ class SurveyPlan:
             )
         for words, (along, across, share) in (("Now", self.before), ("Afterwards", self.after)):
             lines.append(
-                f"{words} the layouts are known to {along:.3g} V/m along the axis, {across:.3g} V/m across it, "
-                f"and {100 * share:.2g}% in frequency."
+                f"{words} the layouts are known to {along:.3g} V/m along the axis, {across:.3g} V/m across "
+                f"it, and {100 * share:.2g}% in frequency."
             )
         return lines
 
@@ -148,8 +148,9 @@ def _planned(experiment: Experiment, count: int) -> SurveyPlan:
     enough = np.quantile(depths[sound], 0.6) if sound.any() else 0.0
     if len(safe := np.flatnonzero(sound & (depths > np.clip(enough, _SHALLOWEST, _DEEP)))) < min(count, 10):
         raise RefusedError(
-            f"{experiment.origin}: too few traps are sure to hold an ion if the chip differs from its model as "
-            "far as it may. Raise the layouts' frequencies or the voltage limits, or fit what you have measured.",
+            f"{experiment.origin}: too few traps are sure to hold an ion if the chip differs from its model "
+            "as far as it may. Raise the layouts' frequencies or the voltage limits, or fit what you have "
+            "measured.",
             "unstable",
         )
     slopes = readings.slopes[safe] / readings.data.uncertainties[safe, :, None, None]
@@ -253,7 +254,7 @@ def _offered(
 def _wells(
     model: TrapModel, route: Route, points: Array, frequencies: Array, radials: Array, added: Array | float
 ) -> Array:
-    """The channel voltages (n, channels) nearest to `added`. `radials` (n, 2) are shares of the radial curvature."""
+    """The volts (n, channels) nearest to `added`. `radials` (n, 2) are shares of the radial curvature."""
     like = Well((float(np.median(frequencies)), 0.0), null=tuple(points[0]))
     wanted = np.zeros((len(points), 8))
     wanted[:, AXIAL_CURVATURE], wanted[:, RADIAL] = frequencies**2, radials * secular_trace(model, like) / 2
@@ -267,7 +268,7 @@ def _stay_stable(known: Uncertainty, readings: Readings) -> np.ndarray:
     """Whether each trap's modes still confine if their curvatures are off by three standard deviations."""
     slopes = known.derivatives(readings.data.volts, readings.points, readings.slopes[:, 1:3])
     spreads = known.deviations(slopes)
-    return (2 * 3 * spreads < 0.9 * -readings.misfit[:, 1:3]).all(axis=1)
+    return np.asarray((2 * 3 * spreads < 0.9 * -readings.misfit[:, 1:3]).all(axis=1))
 
 
 def _worst_depths(known: Uncertainty, route: Route, volts: Array, places: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrations.commissioning.built_chip import built_chip, true_readings
 from calibrations.measurements import Measurements
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
@@ -20,7 +21,6 @@ from waveforms.model.dynamics import RF_PHASES
 from waveforms.model.ensemble import Ensemble, bit_errors, lost_rigs, short_holds
 from waveforms.model.forecast import heating_quanta, noise_quanta
 from waveforms.program import Program
-from waveforms.studies.commissioning.built_chip import built_chip, true_readings
 from waveforms.studies.tuning.tuner import Tuner
 from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 
@@ -85,10 +85,8 @@ class SimulatedLab:
         self._seed, self._times, self._share, self._least = seed, times, share, least
         model, self._random = model_of(self._experiment), np.random.default_rng(seed)
         self._model, self._parts = model.coarse, untimed_parts(self._experiment, model)
-        tolerances, self.chip = (
-            self._experiment.tolerances,
-            load_calibration(self._experiment.document["calibration"]),
-        )
+        tolerances = self._experiment.tolerances
+        self.chip = load_calibration(self._experiment.document["calibration"])
         if as_built:
             ion, axis = self._experiment.ion, self._experiment.axis
             places = [
@@ -130,7 +128,7 @@ class SimulatedLab:
         return np.where(lost_rigs(played).any(), np.nan, gains + steady / len(gains))
 
     def survey(self, volts: Array, near: Array) -> Measurements:
-        """Noisy places, frequencies and fields of static traps, at the `volts` (traps, the chip's electrodes)."""
+        """Noisy places, frequencies and fields of static traps, at the `volts` (traps, electrodes)."""
         exact = true_readings(self.chip, self._experiment.ion, self._experiment.axis, volts, near)
         return replace(exact, values=self._random.normal(exact.values, exact.uncertainties))
 

@@ -100,7 +100,7 @@ def smoothed(
 
 
 def undone(model: TrapModel, wanted: Array) -> Array:
-    """As many samples, which make the `wanted` (samples, channels) arrive if it is smooth and ends at rest."""
+    """The samples that make the `wanted` (samples, channels) arrive, if it is smooth and ends at rest."""
     return _Lines(model, wanted, 0).equalised(1.0)
 
 

@@ -91,7 +91,7 @@ class SplitModel:
         shifts, speeds, pulls = state = np.zeros((3, len(masses), _RIGS))
         _follow(course, table, *self._errors, repulsion, step, state, np.empty(table.shape[1:]))
         squares = table[-1, :, _SECOND] @ [[1], [added[-1]]]
-        kept = (np.abs(shifts) < 0.2 * np.ptp(table[-1, :, _PLACE, 0])).all(axis=0)
+        kept = np.asarray((np.abs(shifts) < 0.2 * np.ptp(table[-1, :, _PLACE, 0])).all(axis=0))
         if not kept[0] or squares.min() <= 0:
             return np.full(_RIGS - 1, LOSS)
         speeds, pulls = np.where(kept, [speeds, pulls], 0)

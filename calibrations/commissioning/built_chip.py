@@ -14,7 +14,6 @@ from calibrations.geometry import SurfacePotentials
 from calibrations.measurements import Measurements
 from calibrations.shapes import Polygon, Shape
 from calibrations.taylor import CURVATURE
-from waveforms.arrays import Array
 
 # Standard deviations: the scale of all DC electrodes, of each and of the RF; then V, m, V/m and V.
 _COMMON, _EACH, _RF, _OFFSET, _CORNER, _FIELD, _PATCH = 0.07, 0.02, 0.03, 5e-3, 0.5e-6, 50.0, 0.7
@@ -70,12 +69,12 @@ def with_potentials(
     volts: dict[str, float],
     gradient: Array,
 ) -> Calibration:
-    """With `scales` on the electrodes and `rf` on the drive, stray `volts` by name, and a uniform `gradient`."""
+    """With `scales` on the electrodes, `rf` on the drive, stray `volts` and a uniform `gradient`."""
     assert drawn.rf
     terms = dict(zip(potentials.electrodes, potentials.taylor(potentials.origin[None])[0], strict=False))
     scales = scales * drawn.shares(ion)[:-2].sum(axis=1)
     electrodes = scales[:, None] * np.array([terms[name] for name in drawn.electrodes])
-    stray = sum(voltage * terms[name] for name, voltage in volts.items())
+    stray = np.sum([voltage * terms[name] for name, voltage in volts.items()], axis=0)
     return replace(
         drawn,
         gradient=electrodes[:, :3],
@@ -89,7 +88,7 @@ def with_potentials(
 
 
 def true_readings(chip: Calibration, ion: Ion, axis: int, volts: Array, near: Array) -> Measurements:
-    """Without noise, but with a careful lab's uncertainties. A trap that holds no ion `near` its place has none."""
+    """Exact, with a careful lab's uncertainties. A trap with no ion `near` its place has no readings."""
     points = np.where(np.arange(3) == axis, near[:, None], chip.origin)
     readings = Readings.near(chip, ion, data := blank(volts, axis), points)
     held = np.abs(readings.places[:, [axis]] - near[:, None]) < chip.height
