@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibrations.arrays import Array
 from calibrations.calibration import Calibration, Ion
 from calibrations.commissioning.fitted import as_drawn
 from calibrations.commissioning.readings import Readings, blank
