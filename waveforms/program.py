@@ -28,7 +28,7 @@ from waveforms.files.text.documents import Source
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.writing import staged_directory
 from waveforms.progress import Progress, silent
-from waveforms.shimming import EndCodes, Shimmer
+from waveforms.shimming import Meeting, Shimmer
 from waveforms.verdict.summary import Summary
 from waveforms.verdict.summary_text import forecast_sentence
 
@@ -159,11 +159,11 @@ class Program(PlottableRecord):
         Each of the `fields` has a `position` and the three components of the `field` there. It is linear
         between them and constant beyond. Raises `RefusedError` if a limit or the confinement would fail.
         """
-        return self.shimmed_to_meet({}, fields, bias, needs_split=True)
+        return self.shimmed_to_meet(Meeting(), fields, bias, needs_split=True)
 
-    def shimmed_to_meet(self, known: EndCodes, fields: Any, bias: Any, needs_split: bool = False) -> Program:
-        """As `shimmed`, but with the same codes in each static trap as all others that share `known`."""
-        record, playlist = self._shimmer.shimmed(fields or [], bias, known, needs_split)
+    def shimmed_to_meet(self, meeting: Meeting, fields: Any, bias: Any, needs_split: bool = False) -> Program:
+        """As `shimmed`, but with the same codes in each static trap as all others that share `meeting`."""
+        record, playlist = self._shimmer.shimmed(fields or [], bias, meeting, needs_split)
         return Program(**vars(record), playlist=playlist)
 
     @cached_property

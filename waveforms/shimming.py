@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hardware.drivers import check_playlist
-from hardware.playlist import Playlist
+from hardware.playlist import Levels, Playlist
 from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.files.inputs.stray_fields import ShimSettings, read_shim_settings
@@ -34,8 +34,13 @@ from waveforms.verdict.assessment import limit_breach
 _WORST_MISS, _SOFTEST = 0.03, 0.5
 _FORECASTS = ("expected_quanta", "expected_quanta_median", "expected_quanta_90")
 
-EndCodes = dict[bytes, Array]
-"""The shimmed codes of each static trap, by its codes before. Moves that share this still meet."""
+
+@dataclass(frozen=True, eq=False)
+class Meeting:
+    """What moves share so that they still meet: any common `levels`, and each static trap's shimmed volts."""
+
+    levels: Sequence[Levels] = ()
+    traps: dict[bytes, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class Shimmer:
 
     @threadpool_limits.wrap(1)
     def shimmed(
-        self, fields: Any, bias: Any, known: EndCodes, needs_split: bool = True
+        self, fields: Any, bias: Any, meeting: Meeting, needs_split: bool = True
     ) -> tuple[Record, Playlist]:
         """Both are counted from the build, and replace any earlier shims."""
         record, experiment = self.record, self.record.experiment
@@ -75,7 +80,7 @@ class Shimmer:
             )
         try:
             added = [self._added(part, wanted, before) for part in self._parts]
-            playlist = self._rounded(added, known)
+            playlist = self._rounded(added, meeting)
             parts = tuple(map(playlist.volts, range(len(added))))
             quanta = [self._added_quanta(*triple) for triple in zip(self._parts, parts, added, strict=True)]
         except refusals.CAUSES as error:
@@ -112,9 +117,9 @@ class Shimmer:
                 volts += sign * _checked(part.biasing(changes), max(map(abs, changes)))
         return volts
 
-    def _rounded(self, added: list[Array], known: EndCodes) -> Playlist:
+    def _rounded(self, added: list[Array], meeting: Meeting) -> Playlist:
         """On the program's own levels if those reach, and else on wider ones."""
-        model, old = self._model, self.playlist
+        model, old, known = self._model, self.playlist, meeting.traps
         wanted = [part.volts + volts for part, volts in zip(self._parts, added, strict=True)]
         if breach := limit_breach(model, whole := np.concatenate(wanted)):
             raise RefusedError(f"{breach} Build it again with the field in the calibration.", "limit")
@@ -122,9 +127,8 @@ class Shimmer:
         reach = np.array([levels.volts([levels.lowest, levels.highest]) for levels in old.levels]).T
         wider = model.levels(low - (high - low) / 50, high + (high - low) / 50)
         fits = (reach[0] <= low) & (high <= reach[1])
-        dac = DacLevels(
-            [kept if fit else other for kept, other, fit in zip(old.levels, wider, fits, strict=True)]
-        )
+        enough = [kept if fit else other for kept, other, fit in zip(old.levels, wider, fits, strict=True)]
+        dac = DacLevels(meeting.levels or enough)
         limits = dac.code_limits(Limits.of(model.wiring, model.period))
 
         def end_codes(before: Array, volts: Array, layout: Layout) -> Array:
@@ -148,7 +152,7 @@ class Shimmer:
                 codes = np.rint(exact)
             else:
                 # The shapers that are kept are those for the program's own levels.
-                shapers = self._shapers if fits.all() else {}
+                shapers = self._shapers if tuple(dac.levels) == old.levels else {}
                 if index not in shapers:
                     shapers[index] = Shaper.of(part.transfer, dac)
                 codes = shapers[index].codes(exact, limits)

@@ -19,7 +19,7 @@ from waveforms.progress import Progress, silent
 from waveforms.studies.differences import changed_key
 from waveforms.studies.joined_program import Entry, assembled
 from waveforms.studies.part_forecasts import limit_of, part_forecasts, parts_beyond_limit
-from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels
+from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels, is_for_one_rig
 from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, shimmed_codes, way_back
 from waveforms.synthesis.planning.protocol import untimed_parts
 from waveforms.synthesis.planning.trajectory import Trajectory
@@ -39,7 +39,7 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
     each part and each way back is held to the limits of its program's experiment.
     """
     given = [programs] if isinstance(programs, Program) else list(programs)
-    if not given or not all(isinstance(own, Program) for own in given):
+    if not given or not all(isinstance(program, Program) for program in given):
         raise InputError(
             "`join` takes a list of one or more programs, from `build`, `load_program` or a `Tuner`."
         )
@@ -70,14 +70,18 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
     for index, (program, design, way) in enumerate(zip(given, designs, ways, strict=True)):
         progress("Joining", index / len(given))
         with _blaming(index + 1, program):
-            entries.append(Entry(index + 1, program, tuple(shared.between(program, design, starts[index]))))
-            ends = np.array([entries[-1].parts[-1].codes[-1], starts[(index + 1) % len(given)]])
-            if index + 1 == len(given) and not repeats:
+            later, is_followed = (index + 1) % len(given), repeats or index + 1 < len(given)
+            shimmed = "shims" in program.summary or "shims" in given[later].summary
+            # As in a library, a link of a chain ends on the codes that the next one starts with.
+            keeps_end = goes_back[index] or shimmed or is_for_one_rig(program, len(design) - 1)
+            end = starts[later] if is_followed and not keeps_end else None
+            entries.append(
+                Entry(index + 1, program, tuple(shared.between(program, design, starts[index], end)))
+            )
+            if not is_followed:
                 break
+            ends = np.array([entries[-1].parts[-1].codes[-1], starts[later]])
             if back := way or (None if np.array_equal(*ends) else bridge(program, progress)):
-                shimmed = any(
-                    "shims" in other.summary for other in (program, given[(index + 1) % len(given)])
-                )
                 if shimmed:
                     returns[back, ends.tobytes()] = SharedPart(shimmed_codes(back, program, shared.dac, ends))
                 elif (back, ends.tobytes()) not in returns:

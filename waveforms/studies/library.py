@@ -25,7 +25,7 @@ from waveforms.files.text.wording import offer, quoted
 from waveforms.model.forecast import rough_forecast
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
-from waveforms.shimming import EndCodes
+from waveforms.shimming import Meeting
 from waveforms.studies.joined_program import Entry, assembled, settled
 from waveforms.studies.part_forecasts import excess, summary_entries
 from waveforms.studies.shared_levels import SharedPart
@@ -152,17 +152,17 @@ class Library:
     ) -> Library:
         """With every move as `Program.shimmed` makes it, and the same codes wherever they meet."""
         plain = self.unshimmed or (None if self._shims else self)
-        known: EndCodes = {}
-        moves = {
-            way: program.shimmed_to_meet(known, fields, bias)
-            for way, program in (plain or self).moves.items()
-        }
+
+        def on(meeting: Meeting) -> dict[Way, Program]:
+            programs = (plain or self).moves.items()
+            return {way: program.shimmed_to_meet(meeting, fields, bias) for way, program in programs}
+
+        moves = on(Meeting())
         if len({program.playlist.levels for program in moves.values()}) > 1:
-            raise RefusedError(
-                f"{self.experiment.origin}: these shims pass the range that the generators are set to. "
-                "Build the library again with the field in the calibration.",
-                "limit",
-            )
+            # The shims have passed the span that some generator was set to, and all moves need the wider one.
+            volts = np.concatenate([program.volts for program in moves.values()])
+            spare = np.ptp(volts, axis=0) / 50
+            moves = on(Meeting(self._model.levels(volts.min(axis=0) - spare, volts.max(axis=0) + spare)))
         if bias is not None and not any(
             program.summary.get("quiet_field_window") for program in moves.values()
         ):

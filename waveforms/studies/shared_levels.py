@@ -34,8 +34,8 @@ def covering_levels(model: TrapModel, programs: Sequence[Program]) -> tuple[Leve
     low, high = volts.min(axis=0), volts.max(axis=0)
     wider = model.levels(low - _SPARE * (high - low), high + _SPARE * (high - low))
     return tuple(
-        own if own.volts(own.lowest) <= least and most <= own.volts(own.highest) else other
-        for own, other, least, most in zip(programs[0].playlist.levels, wider, low, high, strict=True)
+        first if first.volts(first.lowest) <= least and most <= first.volts(first.highest) else other
+        for first, other, least, most in zip(programs[0].playlist.levels, wider, low, high, strict=True)
     )
 
 

@@ -15,7 +15,7 @@ from waveforms.experiment import Hold, Return, Wait, asks_fastest, with_duration
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.progress import Progress
-from waveforms.shimming import Shimmer
+from waveforms.shimming import Meeting, Shimmer
 from waveforms.studies.part_forecasts import limit_of
 from waveforms.synthesis.planning.protocol import untimed_parts
 from waveforms.synthesis.planning.sampling import with_ends
@@ -82,7 +82,7 @@ def shimmed_codes(back: WayBack, program: Program, dac: DacLevels, ends: Array) 
     """
     shims, way = program.summary.get("shims", {}), back.program
     shimmer = Shimmer(way, way.playlist, (back.trajectory,))
-    volts = shimmer.shimmed(shims.get("fields", []), shims.get("bias"), {}, needs_split=False)[0].volts
+    volts = shimmer.shimmed(shims.get("fields", []), shims.get("bias"), Meeting(), needs_split=False)[0].volts
     exact = dac.exact_codes(volts)
     exact = with_ends(exact, ends[0], np.rint(exact[-1]))
     count = math.ceil(3 * _BRIDGE * way.rig.sample_rate / min(way.summary["end_frequencies_hz"]))
