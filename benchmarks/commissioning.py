@@ -23,11 +23,11 @@ from calibrations.commissioning.built_chip import built_chip, true_readings, wit
 from calibrations.geometry import SurfacePotentials
 from calibrations.shapes import Polygon
 from waveforms.files.inputs.experiment_file import load_experiment
-from waveforms.files.lab.measurement_tables import read_measurements, write_survey
+from waveforms.files.lab.measurement_tables import read_measurements
 from waveforms.model.route import Route
 from waveforms.model.trap_model import cells_of
 from waveforms.studies.commissioning.survey_fit import SurveyFit
-from waveforms.studies.commissioning.survey_plan import plan_survey
+from waveforms.studies.commissioning.survey_plan import SurveyPlan, plan_survey
 
 AT_LAYOUTS = (-280, -140, 0, 140, 280)
 BETWEEN = (-245, -210, -105, -35, 52, 87, 175, 228)
@@ -91,12 +91,11 @@ def hidden_chip(drawn: Calibration, ion: Ion, seed: int, kind: str) -> Calibrati
     )
 
 
-def surveyed(content: Content, chip: Calibration, path: Path, count: int, seed: int) -> Path:
-    loaded = load_experiment(content)
-    plan = plan_survey(loaded, count)
-    data = true_readings(chip, loaded.ion, 0, plan.volts, plan.places)
-    noisy = np.random.default_rng(seed).normal(data.values, data.uncertainties)
-    write_survey(path, chip.electrodes, plan.places, replace(data, values=noisy))
+def surveyed(plan: SurveyPlan, chip: Calibration, path: Path, seed: int) -> Path:
+    data = true_readings(chip, plan.experiment.ion, 0, plan.volts, plan.places)
+    plan.export(
+        path, replace(data, values=np.random.default_rng(seed).normal(data.values, data.uncertainties))
+    )
     return path
 
 
@@ -128,12 +127,13 @@ def worst(table: np.ndarray) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chips", type=int, default=21)
-    parser.add_argument("--first", type=int, default=0, metavar="SEED")
+    parser.add_argument("--first", type=int, default=300, metavar="SEED")
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--hidden", choices=["none", "plane", "strip", "each"], default="each")
     options, content = parser.parse_args(), experiment()
     drawn, ion = content["calibration"], load_experiment(content).ion
+    first_plan = plan_survey(load_experiment(content), options.count)
     results, pulls = [[] for _ in range(options.rounds)], [[] for _ in range(options.rounds)]
 
     def cells(seed: int) -> list[str]:
@@ -141,9 +141,8 @@ def main() -> None:
         chip, present, tables, row = hidden_chip(drawn, ion, seed, kind), content, [], [f"{seed}, {kind}"]
         with TemporaryDirectory() as folder:
             for number in range(options.rounds):
-                path = surveyed(
-                    present, chip, Path(folder, f"{number}.csv"), options.count, 2 * seed + number
-                )
+                plan = plan_survey(load_experiment(present), options.count) if number else first_plan
+                path = surveyed(plan, chip, Path(folder, f"{number}.csv"), 2 * seed + number)
                 tables.append(read_measurements(path, drawn.electrodes))
                 began = time.process_time()
                 found = SurveyFit.of(Route(cells_of(drawn, ion), 0), ion, tables)

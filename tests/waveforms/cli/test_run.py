@@ -22,6 +22,7 @@ from waveforms.examples import EXAMPLE_FILES, EXAMPLE_FOLDER, example_file
 pytestmark = pytest.mark.usefixtures("edit")
 
 EXPORTS = {"awg.csv", "codes.csv", "design.csv", "electrodes.csv", "program.npz", "summary.json"}
+EXPORTS |= {"voltages.txt", "voltages_shuttling.xml"}
 FIGURES = ("swap_error", "squeezing_quanta", "displacement_quanta", "frequency_error")
 RUN = ("run", "experiment.yaml", "--no-report")
 

@@ -15,6 +15,7 @@ from calibrations.commissioning.built_chip import true_readings, with_potentials
 from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.lab.measurement_tables import read_measurements, write_survey
 from waveforms.studies.commissioning.fitting import fit_files
+from waveforms.studies.commissioning.survey_plan import plan_survey
 
 STORED = Path(__file__).parents[1] / "files" / "stored" / "format-3"
 PLACES = (-70, 70)
@@ -31,7 +32,8 @@ def lab(tmp_path_factory):
     folder, ion, drawn = tmp_path_factory.mktemp("chip"), load_experiment(CONTENT).ion, CONTENT["calibration"]
     waveforms.save_calibration(drawn, folder / "drawn.yaml")
     chip = hidden_chip(drawn, ion, 101, "strip")
-    table = read_measurements(surveyed(CONTENT, chip, folder / "survey.csv", 20, 0), drawn.electrodes, (0, 1))
+    plan = plan_survey(load_experiment(CONTENT), 20)
+    table = read_measurements(surveyed(plan, chip, folder / "survey.csv", 0), drawn.electrodes, (0, 1))
     found = fit(folder / "drawn.yaml", folder / "survey.csv")
     waveforms.save_calibration(found.calibration, folder / "fitted.yaml")
 

@@ -49,9 +49,9 @@ from waveforms.verdict import refusals
 
 MOST_TRAPS = 200
 
-_OFFERED, _MOMENTS, _MOST_WANTED, _CHIPS, _SEED = 320, 17, 240, 48, 7
+_OFFERED, _MOMENTS, _MOST_WANTED, _CHIPS, _SEED = 600, 17, 240, 48, 7
 # What is worth knowing: the axial field and the two across the axis in V/m, and the curvature as a share.
-_FIELD_TOLERANCES, _CURVATURE_TOLERANCE = (1.3, 2.5, 2.5), 2.7e-3
+_FIELD_TOLERANCES, _CURVATURE_TOLERANCE = (1.35, 2.3, 2.3), 2.7e-3
 _LAYOUT_WEIGHT = 1.4
 # In eV: the depth that a trap should keep on the worst chip, and the least that will do.
 _DEEP, _SHALLOWEST = 8e-3, 1e-3

@@ -72,7 +72,9 @@ def test_a_runs_electrodes_score_as_its_channels_do(tmp_path):
     assert electrodes["total_error"] == approx(channels["total_error"], rel=1e-3, abs=1e-12)
     assert electrodes["warnings"] == channels["warnings"]
     lines["e1"]["filters"] = [{"kind": "rc", "cutoff": "20 MHz"}]
-    assert any(
-        "check its awg.csv" in w
-        for w in waveforms.check(experiment, tmp_path / "electrodes.csv", changes)["warnings"]
-    )
+    waveforms.build(experiment, changes).export(tmp_path, report=False)
+    behind = waveforms.check(experiment, tmp_path / "electrodes.csv", changes)
+    assert behind["total_error"] == waveforms.check(experiment, tmp_path / "awg.csv", changes)["total_error"]
+    (tmp_path / "awg.csv").unlink()
+    alone = waveforms.check(experiment, tmp_path / "electrodes.csv", changes)
+    assert any("behind the lines' filters" in warning for warning in alone["warnings"])
