@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from calibrations.arrays import Array
 from calibrations.calibration import Calibration, Ion
 from calibrations.commissioning.fitted import Evidence
-from calibrations.commissioning.priors import USUAL
+from calibrations.commissioning.priors import STRAY_KINDS, USUAL
 from calibrations.commissioning.readings import USUAL_NOISE, Readings, trap_terms
 from calibrations.commissioning.regression import (
     Block,
@@ -241,12 +241,24 @@ class ChipFitter:
             self.survey.tables[linear.rows] * linear.misfit.shape[1] + linear.columns,
         )
         blocks = [old + np.flatnonzero(key == value) for key in keys for value in np.unique(key)]
-        wrong = wrong_blocks(
-            linear.values, covariance(fixed, parts, factors), blocks, int(_MOST_ASIDE * count)
-        )
-        kept = np.setdiff1d(
-            np.arange(len(linear.values)), np.concatenate([[], *(blocks[index] for index in wrong)])
-        )
+
+        def kept_with(factors: Mapping[str, float]) -> tuple[Block, list[Block]]:
+            found = wrong_blocks(
+                linear.values, covariance(fixed, parts, factors), blocks, int(_MOST_ASIDE * count)
+            )
+            wrong = [blocks[index] for index in found]
+            return np.setdiff1d(np.arange(len(linear.values)), np.concatenate([[], *wrong])), wrong
+
+        kept, wrong = kept_with(factors)
+        strays = {name: part for name, part in parts.items() if name in STRAY_KINDS or name in drifts}
+        if strays and (columns := [block for block in wrong if len(block) > linear.misfit.shape[1]]):
+            # A whole column may look wrong only because the stray field is stronger than usual.
+            others = covariance(
+                fixed, {name: part for name, part in parts.items() if name not in strays}, factors
+            )
+            widest = np.union1d(kept, np.concatenate(columns))
+            factors |= likeliest_factors(linear.values, widest, others, strays, factors)[0]
+            kept = kept_with(factors)[0]
         self._factors, cost = likeliest_factors(linear.values, kept, fixed, parts, factors)
         if last and drifts and not old:
             without, steady_cost = likeliest_factors(linear.values, kept, fixed, steady, self._factors)

@@ -33,8 +33,9 @@ KINDS = {
 }
 """The kinds of error in each group that can be varied."""
 
-# Above this χ² of two degrees of freedom, the camera's origin and scale are not the chip's.
-_CAMERA_DIFFERS = 14.0
+# Above this χ², the camera's origin and scale are not the chip's. It is high because an unknown camera would
+# hardly come so near to them by chance, while errors that the fit lacks can.
+_CAMERA_DIFFERS = 36.0
 # A fit must keep this share of the values, and miss those it has not seen by no more than so many σ, rms.
 _LEAST_KEPT, _WORST_MISS = 0.65, 2.0
 _FARTHEST_SCALE = 0.6
