@@ -85,6 +85,7 @@ def static_trap(
     held = to_lanes(np.tile(volts[:, None, :, None] * np.eye(MOMENTS)[0], (1, steps, 1, 1)))
     guess = asked.positions(model.ions) if near is None else near
     orbit = np.pad(np.broadcast_to(guess.reshape(-1, size), (rigs, size)), ((0, 0), (0, size)))
+    orbit = orbit + _micromotion(model, asked, dynamics.rf_phases + model.drive * time)
     longest = _longest_step(model, guess)
     tracks = [dynamics.track(steps) for _ in range(dynamics.batches)]
     lost, moved = np.zeros(rigs, bool), np.full(rigs, np.inf)
@@ -127,6 +128,18 @@ def require_stable(model: TrapModel, volts: Array, asked: Layout, trap: StaticTr
             "the ions find no stable rest where they are meant to be. Check the stray field and, for a "
             "crystal, that the frequency along it is the lowest for every ion."
         )
+
+
+def _micromotion(model: TrapModel, asked: Layout, phases: Array) -> Array | float:
+    """The shifts and velocities (rigs, 6 × ions) at those RF phases. Without them an ion off the null swings."""
+    if model.averaged or not model.calibration.potentials:
+        return 0.0
+    ratios = model.species.charges / model.species.masses
+    fields = model.cells.at(asked.positions(model.ions), slice(-1, None), 3)[:, 0]
+    amplitudes = (ratios[:, None] * fields).ravel() / model.drive**2
+    return np.hstack(
+        [np.outer(np.cos(phases), amplitudes), np.outer(-model.drive * np.sin(phases), amplitudes)]
+    )
 
 
 def _longest_step(model: TrapModel, guess: Array) -> float:

@@ -35,6 +35,8 @@ class Well(Trap):
     The rest is None unless it was asked for. `tilt` is the direction of the slower radial mode. `splitting`
     is the difference of the radial frequencies, and `radial` is one of them, in a tilted well. `depth` is in
     eV. The `field` (V/m) is added once the well is made, and so moves the ions.
+
+    A well `in_channel` lies off the trap's axis, in a side arm or a junction. Its `angle` is the channel's.
     """
 
     plane: tuple[int, int] = (0, 1)
@@ -47,6 +49,7 @@ class Well(Trap):
     radial: float | None = None
     depth: float | None = None
     field: Point = (0.0, 0.0, 0.0)
+    in_channel: bool = False
 
     @property
     def lab_axes(self) -> Array:
@@ -82,8 +85,8 @@ class Well(Trap):
         return int(along[0]) if len(along) else None
 
     def lineup(self, axis: int) -> tuple[int, ...]:
-        """The ions by rising position along a lab axis."""
-        return self.ions[::-1] if self.lab_axes[self.weak, axis] < 0 else self.ions
+        """The ions by rising position along a lab axis, or along their channel."""
+        return self.ions[::-1] if self.lab_axes[self.weak, axis] < 0 and not self.in_channel else self.ions
 
     def is_like(self, other: Well) -> bool:
         """Whether the same voltages make both, however their modes and ions are numbered."""

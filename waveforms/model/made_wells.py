@@ -135,7 +135,7 @@ class MadeWell:
 
     @property
     def _axial(self) -> int:
-        return int(np.abs(self.axes[:, self.route.axis]).argmax())
+        return int(np.abs(self.axes @ self.route.frame[0]).argmax())
 
     @property
     def axial_frequency(self) -> float:
@@ -149,17 +149,19 @@ class MadeWell:
     @property
     def tilt(self) -> float:
         """Of the slower radial mode, within a quarter turn. One that is about upright counts as +π/2."""
-        along, up = np.delete(self.axes, self._axial, axis=0)[0, self.route.across]
+        along, up = self.route.frame[1:] @ np.delete(self.axes, self._axial, axis=0)[0]
         return _HIGHEST_TILT - (_HIGHEST_TILT - math.atan2(up, along)) % math.pi
 
     @property
     def axis_angle(self) -> float:
         """Between the axial mode and the trap's axis."""
-        return math.acos(min(abs(self.axes[self._axial, self.route.axis]), 1.0))
+        return math.acos(min(abs(self.axes[self._axial] @ self.route.frame[0]), 1.0))
 
     def depth(self, null: Point) -> float | None:
         """The lower of its two barriers along the axis, in eV. None if the calibration cannot tell."""
-        if not (self.route.cells.calibration.potentials and self.route.is_line):
+        if not (
+            self.route.cells.calibration.potentials and self.route.heading is None and self.route.is_line
+        ):
             return None
         profile = Profile.about(self.route, null)
         if len(profile.positions) < 3:

@@ -10,7 +10,9 @@ import numpy as np
 
 from calibrations.secular import secular_curvature
 from calibrations.taylor import CURVATURE
+from hardware.response import electrode_voltages
 from waveforms.arrays import Array
+from waveforms.model.micromotion import orbit_means
 from waveforms.model.motion import Motion
 from waveforms.model.secular import crystal_curvature
 from waveforms.model.target import Indices
@@ -21,19 +23,21 @@ from waveforms.model.trap_model import TrapModel
 class Path:
     """At the start of some `steps`: the ions' `positions` (steps, ions, 3) without their micromotion.
 
-    `terms` (steps, ions, 2, 9) are the static potential's and the RF's there, times charge over mass.
+    `terms` (steps, ions, 2, 9) are the static potential's and the RF's there, times charge over mass. In
+    junctions those do not tell the curvature, so the lines' `volts` (steps, lines) are kept too.
     """
 
     model: TrapModel
     steps: Indices
     positions: Array
     terms: Array
+    volts: Array
 
     @classmethod
     def of(cls, motion: Motion, stride: int, start: int = 0, stop: int = 0) -> Path:
         """At every step that is a multiple of `stride`, but not in long holds."""
         blocks = [own.at(own.steps % stride == 0) for own in paths(motion, start, stop)][::-1]
-        columns = ("steps", "positions", "terms")
+        columns = ("steps", "positions", "terms", "volts")
         return cls(
             motion.model, *(np.concatenate([getattr(own, name) for own in blocks]) for name in columns)
         )
@@ -45,6 +49,11 @@ class Path:
     @cached_property
     def own_curvature(self) -> Array:
         """The trap's secular curvature (steps, ions, 3, 3) at each ion, in rad²/s²."""
+        if self.model.in_junctions:
+            ions = zip(self.model.ions, self.positions.swapaxes(0, 1), strict=True)
+            return np.stack(
+                [orbit_means(self.model, ion, points, self.volts)[1] for ion, points in ions], axis=1
+            )
         return secular_curvature(
             self.terms[:, :, 0, CURVATURE], self.terms[:, :, 1, CURVATURE], self.model.drive
         )
@@ -55,20 +64,29 @@ class Path:
         return crystal_curvature(self.model, self.positions, self.own_curvature)
 
     def off_null(self, axis: int) -> Array:
-        """How far (steps, ions) each ion is from the RF null that runs along `axis`."""
-        across = np.delete(np.arange(3), axis)
-        rf = self.terms[:, :, 1]
-        shift = np.linalg.solve(rf[..., CURVATURE[np.ix_(across, across)]], rf[..., across, None])
-        return np.linalg.norm(shift[..., 0], axis=-1)
+        """How far (steps, ions) each ion is from the RF null along `axis`, or else as its RF field suggests."""
+        across, rf = np.delete(np.arange(3), axis), self.terms[:, :, 1]
+        curvature = rf[..., CURVATURE]
+        strength = np.linalg.norm(curvature, axis=(-2, -1)) / np.sqrt(2)
+        distance, along = (
+            np.linalg.norm(rf[..., :3], axis=-1) / strength,
+            np.linalg.norm(curvature[..., axis], axis=-1) < 0.2 * strength,
+        )
+        shift = np.linalg.solve(curvature[along][:, across[:, None], across], rf[along][:, across, None])
+        distance[along] = np.linalg.norm(shift[..., 0], axis=-1)
+        return distance
 
     def at(self, chosen: np.ndarray | slice) -> Path:
-        return Path(self.model, self.steps[chosen], self.positions[chosen], self.terms[chosen])
+        return Path(
+            self.model, self.steps[chosen], self.positions[chosen], self.terms[chosen], self.volts[chosen]
+        )
 
 
 def paths(motion: Motion, start: int = 0, stop: int = 0) -> Iterator[Path]:
     """Block by block, from the last to the first."""
     model, dynamics = motion.model, motion.dynamics
     ratios = (model.species.charges / model.species.masses)[:, None, None]
+    lines = electrode_voltages(model.rig, motion.samples[0]) if model.in_junctions else np.empty((1, 0))
     for first, track in motion.tracks(start, stop or motion.length, 2, linearised=False):
         steps = first + np.arange(len(track.cells))
         terms = track.derivatives[..., :9, 0] * ratios
@@ -76,7 +94,10 @@ def paths(motion: Motion, start: int = 0, stop: int = 0) -> Iterator[Path]:
         cosine = np.cos(dynamics.rf_phases[0] + model.drive * model.step * steps)[:, None, None]
         micromotion = terms[:, :, 1, :3] * cosine / model.drive**2 * (not model.averaged)
         terms[:, :, 1, :3] -= (terms[:, :, 1, CURVATURE] @ micromotion[..., None])[..., 0]
-        yield Path(model, steps, track.positions[:, :, 0, 0].reshape(len(steps), -1, 3) - micromotion, terms)
+        volts = lines[np.rint(steps / model.substeps).astype(int).clip(max=len(lines) - 1)]
+        yield Path(
+            model, steps, track.positions[:, :, 0, 0].reshape(len(steps), -1, 3) - micromotion, terms, volts
+        )
 
 
 def well_centres(motion: Motion) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from calibrations.taylor import CURVATURE
 from waveforms.arrays import Array
 from waveforms.errors import RefusedError
 from waveforms.model.field import Cells
-from waveforms.model.layout import Point
+from waveforms.model.layout import Point, Well
 
 # The RF must keep this share of its curvature across the axis, and have less than this along it.
 _WEAKEST, _FLAT = 0.3, 0.1
@@ -21,10 +21,22 @@ _STRIDE, FARTHEST, _NEAR = 1 / 8, 300, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """In the field of the `cells`, along the lab `axis`."""
+    """In the field of the `cells`, along the lab `axis`. Off that axis, its terms follow a `heading` (..., 3)."""
 
     cells: Cells
     axis: int
+    heading: Array | None = None
+
+    def of(self, well: Well) -> Route:
+        return replace(self, heading=well.lab_axes[well.weak] if well.in_channel else None)
+
+    @property
+    def frame(self) -> Array:
+        """The directions (..., 3, 3) along it and across it, as rows. The last is upwards for a `heading`."""
+        if self.heading is None:
+            return np.eye(3)[[self.axis, *self.across]]
+        up = np.broadcast_to([0.0, 0.0, 1.0], self.heading.shape)
+        return np.stack([self.heading, np.cross(up, self.heading), up], axis=-2)
 
     @property
     def across(self) -> list[int]:
@@ -117,7 +129,7 @@ class Route:
                     end += length
             ends.append(end * 1e6)
         low, high = np.ceil(10 * ends[0]) / 10, np.floor(10 * ends[1]) / 10
-        return f"It covers the RF null from {low:g} to {high:g} µm along {name}. Stay inside that."
+        return f"It covers the RF null from {low:g} to {high:g} µm along {name}. Stay inside that, or give a `move` a position [x, y] in a junction or another arm."
 
 
 def linear_route(cells: Cells) -> Route | None:

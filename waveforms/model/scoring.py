@@ -17,6 +17,7 @@ from waveforms.model.dynamics import Dynamics
 from waveforms.model.floquet import StaticTrap, lone_traps
 from waveforms.model.layout import Well
 from waveforms.model.motion import Motion
+from waveforms.model.route import Route
 from waveforms.model.target import Indices, Promise, Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress, silent
@@ -142,7 +143,13 @@ class Transfer:
             frequency_error,
             axis_error,
             position_error,
-            max(abs((trap.centres[0, 0] - well.point)[target.travel]) for trap, well in first + last)
+            max(
+                abs(
+                    (trap.centres[0, 0] - well.point)
+                    @ Route(motion.model.cells, target.travel).of(well).frame[0]
+                )
+                for trap, well in first + last
+            )
             if target.travel is not None
             else 0.0,
             end_angle=float(np.arctan(across / along)) if all(asked.frequencies) else 0.0,

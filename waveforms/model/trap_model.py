@@ -37,7 +37,7 @@ class TrapModel:
     The RF turns by at most `phase_per_step`, and a step response within `tolerance` of its end has settled.
     If the model is `averaged`, the ions feel the RF's pseudopotential in place of its drive. `grouping` has
     the cluster of each ion, if there are several. A calibration's q holds for the `reference` ion, by
-    default the first.
+    default the first. Ions that go `in_junctions` have too much micromotion for the RF to be averaged out.
     """
 
     ions: tuple[Ion, ...]
@@ -48,6 +48,7 @@ class TrapModel:
     averaged: bool = False
     grouping: tuple[int, ...] = ()
     reference: Ion | None = None
+    in_junctions: bool = False
 
     @classmethod
     def of(cls, experiment: Experiment) -> TrapModel:
@@ -69,7 +70,7 @@ class TrapModel:
         """
         averaged = replace(self, phase_per_step=_SECULAR[0], tolerance=_SECULAR[1], averaged=True)
         saves = self.calibration.potentials and 2 * averaged.substeps <= self.coarse.substeps
-        return averaged if saves else self.coarse
+        return averaged if saves and not self.in_junctions else self.coarse
 
     def alone(self, ion: Ion | None) -> TrapModel:
         """With that one ion, by default the first."""

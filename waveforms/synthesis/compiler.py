@@ -212,6 +212,8 @@ class MoveCompiler:
         objective = Objective(self.model, target, limits, effects, self._frequencies, self.confining)
         reshaped = self.move.trajectory.is_free or experiment.extra_time is not None
         robust = reshaped and has_errors_to_withstand(objective, experiment.tolerances)
+        # In a junction the search needs the full model, which takes minutes.
+        robust &= not self.model.in_junctions or experiment.extra_time is not None
         quick = is_quick(self.model, len(samples)) or not reshaped
         find = partial(
             least_quanta,

@@ -65,7 +65,12 @@ def shortfalls(model: TrapModel, axis: int, layout: Layout, volts: Array) -> lis
     route, electrodes, sentences = Route(model.cells, axis), model.rig.line_inputs(volts), []
     for well in () if layout.exact_well else layout.wells:
         made = _made(model, route, well, electrodes, cancelled=True)
-        named = f"the well at {well.null[axis] * 1e6:z.4g} µm"
+        x, y, _ = 1e6 * np.array(well.null)
+        named = (
+            f"the well at [{x:z.4g}, {y:z.4g}] µm"
+            if well.in_channel
+            else f"the well at {well.null[axis] * 1e6:z.4g} µm"
+        )
         if misses := _misses(well, made):
             sentences.append(
                 f"the electrodes cannot make all that is asked of {named} "
@@ -81,7 +86,7 @@ def shortfalls(model: TrapModel, axis: int, layout: Layout, volts: Array) -> lis
 def _made(model: TrapModel, route: Route, well: Well, electrodes: Array, cancelled: bool = False) -> MadeWell:
     """If its added field is `cancelled`, as by the stray field that it is meant for."""
     added = -np.array(well.field) * cancelled
-    return MadeWell.near(route, well.species or model.ions[0], electrodes, well.point, added)
+    return MadeWell.near(route.of(well), well.species or model.ions[0], electrodes, well.point, added)
 
 
 def _misses(well: Well, made: MadeWell) -> list[str]:
@@ -97,7 +102,7 @@ def _misses(well: Well, made: MadeWell) -> list[str]:
     if well.tilt is not None and abs(math.remainder(made.tilt - well.tilt, math.pi)) > _ANGLE:
         misses.append(f"its tilt is {math.degrees(made.tilt):z.1f}°, not {math.degrees(well.tilt):.4g}°")
     radial = well.radial or (
-        0.0 if (axial := well.axial(made.route.axis)) is None else well.frequencies[1 - axial]
+        0.0 if (axial := 0 if well.in_channel else well.axial(axis)) is None else well.frequencies[1 - axial]
     )
     nearest = radials[np.abs(radials - radial).argmin()]
     for name, asked, found in (

@@ -69,6 +69,10 @@ class Choices:
         return replace(self, **{name: value})
 
 
+# Averaging would wash out the balance of forces in a junction, and a steady speed keeps it gentle.
+_PASSING = Choices(Style(smoothness=1, cruise=0.6), smoothing=0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """The `move` as it was designed with the `choices`, and the `compensated` samples that make it arrive."""
@@ -115,7 +119,7 @@ class StartSearch:
             return tried.get(choices, (None, math.inf))[1]
 
         splits = any(isinstance(guide, Split) for guide in self._guides)
-        best = Choices(_SPLITTING) if splits else Choices()
+        best = _PASSING if self._passes else Choices(_SPLITTING) if splits else Choices()
         quanta(best)
         for count, style in enumerate(self._scheduled(goes_on) if splits else (), 1):
             best = min(best, *(Choices(style, smoothing) for smoothing in (0.0, 0.15)), key=quanta)
@@ -187,6 +191,10 @@ class StartSearch:
         return float(typical + price * max(mixing - self.error_limit / 3, 0))
 
     @property
+    def _passes(self) -> bool:
+        return any(move.passages for move in self.move.trajectory.moves)
+
+    @property
     def _guides(self) -> list[Guide]:
         return [guide for move in self.move.trajectory.moves for guide in move.guides]
 
@@ -194,6 +202,9 @@ class StartSearch:
         """Each choice with its values. Those that matter most come first."""
         if best.style.schedule:
             yield from [("smoothing", (0.25,)), ("sharpness", (0.0, 1.0)), ("smoothing", (0.05, 0.35))]
+            return
+        if self._passes:
+            yield from [("cruise", (0.75, 0.4)), ("smoothing", (0.02,)), ("detuning", (1.2, 0.85))]
             return
         guides = self._guides
         carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]

@@ -7,14 +7,17 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from calibrations.solver import Terms
 from waveforms.arrays import Array
 from waveforms.design.crystal import rising
 from waveforms.synthesis.planning.guides import Aim, Guide, Setting
-from waveforms.synthesis.planning.terms import MARGIN, solver_of
+from waveforms.synthesis.planning.terms import AXIAL_FORCE, MARGIN, solver_of
 
 _STATIONS = 49
+# The standard deviation of the time over which a passage is averaged, in periods of the slowest mode.
+_SMOOTHED_PERIODS = 0.5
 _NEWTON_STEPS = 25
 # In m. Newton's method leaves far less than its last step.
 _SETTLED = 2e-9
@@ -47,6 +50,8 @@ def solve_course(setting: Setting, guides: Sequence[Guide], count: int) -> Cours
     aims, volts = _settled(
         setting, guides, aims, 1 - np.array([rising(share, _LEAVING), rising(1 - share, _LEAVING)])
     )
+    if any(guide.in_junction for guide in guides):
+        volts = _smoothed(setting, guides, aims, volts)
     positions = np.empty((count, len(setting.model.ions), 3))
     for guide, aim in zip(guides, aims, strict=True):
         guide.require_made(setting, aim, volts)
@@ -94,6 +99,39 @@ def _settled(
         if max(moved for _, moved in relaxed) < _SETTLED:
             break
     return aims, volts
+
+
+def _smoothed(setting: Setting, guides: Sequence[Guide], aims: list[Aim], volts: Array) -> Array:
+    """Averaged over about a period, and then with the axial force of each passage put right again.
+
+    Few electrodes make the lesser terms only by quick swings, which unequal filters would turn into kicks.
+    """
+    period = 2 * np.pi / setting.rests[0].trap.frequencies.min()
+    width = min(_SMOOTHED_PERIODS * period / setting.duration, 0.03) * len(volts)
+    padded = np.pad(volts, ((len(volts) - 1,) * 2, (0, 0)), "reflect", reflect_type="odd")
+    volts = gaussian_filter1d(padded, width, axis=0, truncate=6)[len(volts) - 1 : 1 - len(volts)]
+    solver = replace(solver_of(setting.model), start=volts)
+    for _ in range(_NEWTON_STEPS):
+        relaxed = [guide.relaxed(setting, aim, volts) for guide, aim in zip(guides, aims, strict=True)]
+        aims = [aim for aim, _ in relaxed]
+        parts = [
+            _axial_force(aim.terms) if guide.in_junction else aim.terms
+            for guide, aim in zip(guides, aims, strict=True)
+        ]
+        terms = Terms.joined(parts)
+        ends = (terms.made(solver.start) - terms.wanted)[[0, -1]]
+        volts = solver.solve(
+            replace(terms, wanted=terms.wanted + np.linspace(*ends, len(volts))), margin=MARGIN / 4
+        )
+        if max(moved for _, moved in relaxed) < _SETTLED:
+            break
+    return volts
+
+
+def _axial_force(terms: Terms) -> Terms:
+    return Terms(
+        terms.rows[:, [AXIAL_FORCE]], terms.wanted[:, [AXIAL_FORCE]], terms.tolerances[[AXIAL_FORCE]]
+    )
 
 
 def _volts(setting: Setting, aims: Sequence[Aim], nearness: Array | None) -> Array:

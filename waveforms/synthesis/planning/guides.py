@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -133,6 +134,8 @@ class Guide(ABC):
     start: tuple[Well, ...]
     end: tuple[Well, ...]
 
+    in_junction: ClassVar[bool] = False
+
     @property
     def ions(self) -> list[int]:
         return [ion for well in self.start for ion in well.ions]
@@ -191,7 +194,7 @@ class Carry(Guide):
         progress, ion = setting.ramp(share) if survey else share, first.species or model.ions[0]
         places = blend([first.point[route.axis], last.point[route.axis]], progress)
         centres = setting.points(places) if self.travels else first.point[None]
-        rows = term_rows(model, route, centres, ion)
+        rows = term_rows(model, route.of(first), centres, ion)
         ends = setting.end_values(rows)
         # The radial modes turn the shorter way, and keep their splitting as they do.
         tilts = np.unwrap(tilt_of(ends), period=np.pi)
@@ -226,7 +229,7 @@ class Carry(Guide):
 
 
 def axial_modes(well: Well, axis: int) -> list[int]:
-    along = well.axial(axis)
+    along = None if well.in_channel else well.axial(axis)
     return [3 * slot + (well.weak if along is None else along) for slot in well.slots]
 
 

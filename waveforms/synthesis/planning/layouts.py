@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import combinations
 
 import numpy as np
 
 from calibrations.commissioning.fitted import as_drawn
 from calibrations.control_potentials import ControlPotentials
 from calibrations.diagnostics import LONG_DETOUR
+from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment, StatedWell
-from waveforms.model.layout import Layout, Well
+from waveforms.model.channels import channel_at, has_channels
+from waveforms.model.layout import Layout, Point, Well
 from waveforms.model.route import Route
 from waveforms.model.trap_model import TrapModel
 
@@ -32,12 +34,13 @@ def stated_layout(experiment: Experiment, model: TrapModel, wells: Sequence[Stat
             "beyond_calibration",
         )
     made = sorted(
-        (_well(experiment, model, well) for well in wells), key=lambda well: well.null[experiment.axis]
+        (_well(experiment, model, well) for well in wells),
+        key=lambda well: (well.null[experiment.axis], well.null),
     )
-    for lower, upper in pairwise(well.null[experiment.axis] for well in made):
-        if upper - lower < NEAREST_WELLS:
+    for lower, upper in combinations(made, 2):
+        if math.dist(lower.null, upper.null) < NEAREST_WELLS:
             raise InputError(
-                f"two wells are at {lower * 1e6:.4g} µm. Put their ions in one, or move one of them."
+                f"two wells are at {lower.null[experiment.axis] * 1e6:.4g} µm. Put their ions in one, or move one of them."
             )
     return Layout(tuple(made))
 
@@ -54,15 +57,11 @@ def named_layouts(experiment: Experiment, model: TrapModel) -> dict[str, Layout]
 
 
 def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
-    axis, plane, position = experiment.axis, experiment.plane, stated.position
-    if isinstance(position, tuple) and axis == 2:
-        raise InputError("a `position` in the chip's plane needs a trap along x or y. Give the one along z.")
-    null = Route(model.cells, axis).point(position[axis] if isinstance(position, tuple) else position)
-    if isinstance(position, tuple) and abs(position[1 - axis] - null[1 - axis]) > _ON_NULL:
-        raise RefusedError(
-            f"[{position[0] * 1e6:.4g}, {position[1] * 1e6:.4g}] µm is not under the RF null, which passes "
-            f"[{null[0] * 1e6:z.4g}, {null[1] * 1e6:z.4g}] µm. Wells lie on the null along {'xyz'[axis]}.",
-            "beyond_calibration",
+    axis, plane = experiment.axis, experiment.plane
+    null, heading = _place(Route(model.cells, axis), stated.position)
+    if heading is not None and (stated.depth or 2 in plane):
+        raise InputError(
+            f"a well off the RF null along {'xyz'[axis]} can have no `depth`, and no `plane` with z. Leave those out."
         )
     radial = stated.radial_frequency or 0.0
     if len(stated.ions) > 1 and 0 < radial <= stated.frequency:
@@ -71,7 +70,8 @@ def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
         )
     pair = (_TURN * stated.frequency, _TURN * radial * (stated.tilt is None))
     return Well(
-        pair[::-1] if plane.index(axis) else pair,
+        pair[::-1] if plane.index(axis) and heading is None else pair,
+        angle=0.0 if heading is None else math.atan2(heading[plane[1]], heading[plane[0]]),
         plane=plane,
         null=null,
         ions=stated.ions,
@@ -81,7 +81,28 @@ def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
         radial=_TURN * radial if radial and stated.tilt is not None else None,
         depth=stated.depth,
         field=stated.field,
+        in_channel=heading is not None,
     )
+
+
+def _place(route: Route, position: float | tuple[float, float]) -> tuple[Point, Array | None]:
+    """A well's point, and the direction of its channel unless it is on the RF null along the axis."""
+    if not isinstance(position, tuple):
+        return route.point(position), None
+    if (axis := route.axis) == 2:
+        raise InputError("a `position` in the chip's plane needs a trap along x or y. Give the one along z.")
+    if (
+        has_channels(route.cells)
+        and not abs(position[1 - axis] - route.points(position[axis])[1 - axis]) <= _ON_NULL
+    ):
+        return channel_at(route.cells, position)
+    if abs(position[1 - axis] - (null := route.point(position[axis]))[1 - axis]) > _ON_NULL:
+        raise RefusedError(
+            f"[{position[0] * 1e6:.4g}, {position[1] * 1e6:.4g}] µm is not under the RF null, which passes "
+            f"[{null[0] * 1e6:z.4g}, {null[1] * 1e6:z.4g}] µm. Wells lie on the null along {'xyz'[axis]}.",
+            "beyond_calibration",
+        )
+    return null, None
 
 
 def require_known(model: TrapModel, wells: int, travels: bool) -> None:
@@ -111,7 +132,7 @@ def require_known(model: TrapModel, wells: int, travels: bool) -> None:
 
 def is_aligned(well: Well, axis: int) -> bool:
     """Whether its ions lie on the trap's axis, and have modes along it."""
-    axial = well.axial(axis)
+    axial = None if well.in_channel else well.axial(axis)
     return axial is not None and not any(well.centre) and (len(well.ions) < 2 or axial == well.weak)
 
 

@@ -19,11 +19,14 @@ from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.course import Course, solve_course
 from waveforms.synthesis.planning.guides import Guide, Setting, Style, smooth_step
 from waveforms.synthesis.planning.pairs import Split
+from waveforms.synthesis.planning.passages import Passage
 from waveforms.synthesis.planning.statics import floquet_correction, map_of, rest_of
 from waveforms.synthesis.planning.turns import Turn
 
 # The course is solved at so many moments, or more for a long way, and splined between them.
 _FEWEST_KNOTS, _KNOTS_PER_HEIGHT = 161, 30
+# The field changes quickly in a junction.
+_KNOTS_PER_STRIDE = 7
 # A schedule hurries through parts of a split, where the splines' errors would drive the ions.
 _SCHEDULED_KNOTS = 561
 # The axial modes of two wells may mix if their frequencies come within this share.
@@ -66,6 +69,10 @@ class Move:
     @property
     def splits(self) -> list[Split]:
         return [guide for guide in self.guides if isinstance(guide, Split)]
+
+    @property
+    def passages(self) -> list[Passage]:
+        return [guide for guide in self.guides if isinstance(guide, Passage)]
 
     @property
     def turned(self) -> float:
@@ -161,5 +168,6 @@ class Move:
             _SCHEDULED_KNOTS if self.style.schedule else _FEWEST_KNOTS,
             math.ceil(_KNOTS_PER_HEIGHT * reach),
             len(self.turn.knots) if self.turn else 0,
+            *(_KNOTS_PER_STRIDE * len(passage.way.knots) for passage in self.passages),
         )
         return solve_course(self.setting, self.guides, count)

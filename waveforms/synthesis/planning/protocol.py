@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from waveforms import experiment as steps
 from waveforms.errors import InputError, RefusedError
 from waveforms.experiment import Experiment
+from waveforms.model.channels import has_channels
 from waveforms.model.layout import Layout
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.move import Move
@@ -91,9 +92,14 @@ def untimed_parts(experiment: Experiment, model: TrapModel) -> tuple[Trajectory,
 def model_of(experiment: Experiment) -> TrapModel:
     """With the ions in as many clusters as the protocol keeps far apart."""
     model = TrapModel.of(experiment)
-    if len(model.ions) <= _ALWAYS_COUPLED:
+    travels = any(isinstance(step, steps.Move | steps.Transport) for step in experiment.protocol)
+    if len(model.ions) <= _ALWAYS_COUPLED and not (travels and has_channels(model.cells)):
         return model
     moves = Trajectory.joining(untimed_parts(experiment, model)).moves
+    if any(move.passages for move in moves):
+        model = replace(model, in_junctions=True)
+    if len(model.ions) <= _ALWAYS_COUPLED:
+        return model
     layouts = [moves[0].start, *(move.end for move in moves)]
     return clustered(model, layouts, sum(move.duration for move in moves if not move.held))
 

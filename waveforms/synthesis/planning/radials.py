@@ -64,13 +64,13 @@ def image_nearness(model: TrapModel, frequencies: Array) -> Array:
 
 def _curvature(route: Route, axial: float, radial: float, tilt: float, difference: Array) -> Array:
     """(..., 3, 3), with the radial curvatures summing to `radial`, and the lower one along `tilt`."""
-    a, (b, c) = route.axis, route.across
+    a, b, c = range(3)
     curvature = np.zeros((*difference.shape, 3, 3))
     curvature[..., a, a] = axial
     curvature[..., b, b] = (radial - difference * math.cos(2 * tilt)) / 2
     curvature[..., c, c] = radial - curvature[..., b, b]
     curvature[..., b, c] = curvature[..., c, b] = -difference * math.sin(2 * tilt) / 2
-    return curvature
+    return route.frame.T @ curvature @ route.frame
 
 
 def _anywhere(model: TrapModel, well: Well) -> Well:

@@ -45,13 +45,15 @@ def solver_of(model: TrapModel) -> Solver:
 def term_rows(model: TrapModel, route: Route, points: Array, ion: Ion | None) -> Array:
     """The terms (..., 8, channels + 1) of an `ion` at `points` (..., 3), per volt and last at 0 V."""
     local = LocalResponse.at(model, points, ion)
-    curvatures = curvature_terms(route, np.moveaxis(local.curvature, -1, -3)).mT
-    return np.concatenate([local.push[..., [route.axis, *route.across], :], curvatures], axis=-2)
+    curvatures = np.moveaxis(curvature_terms(route, np.moveaxis(local.curvature, -1, 0)), 0, -1)
+    return np.concatenate([route.frame @ local.push, curvatures], axis=-2)
 
 
 def curvature_terms(route: Route, curvature: Array) -> Array:
     """The five terms (..., 5) of a `curvature` (..., 3, 3) in lab axes."""
     a, (b, c) = route.axis, route.across
+    if route.heading is not None:
+        a, b, c, curvature = 0, 1, 2, route.frame @ curvature @ route.frame.mT
     terms = curvature[..., [a, a, a, b, b], [a, b, c, b, c]]
     terms[..., 3] -= curvature[..., c, c]
     return terms
@@ -128,8 +130,9 @@ def barrier_rows(model: TrapModel, profile: Profile, ion: Ion, places: Array, ba
 
 
 def cannot_hold(model: TrapModel, places: Array, volts: Array) -> Exception:
-    """The error for wells at `places` (m) that the best `volts` (channels,) do not make."""
-    where = " and ".join(f"{round(place * 1e6, 1) + 0.0:g}" for place in places)
+    """The error for wells at `places` (m), along the axis or in the plane, that the best `volts` do not make."""
+    texts = [", ".join(f"{value:zg}" for value in np.atleast_1d(place)) for place in (1e6 * places).round(1)]
+    where = " and ".join(f"[{text}]" if places.ndim > 1 else text for text in texts)
     low, high = model.wiring.channel_bounds
     use = np.abs(2 * volts - low - high) / (high - low)
     if not np.nanmax(use, initial=0) > 0.8:

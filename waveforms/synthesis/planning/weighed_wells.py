@@ -67,7 +67,7 @@ def weighed_volts(model: TrapModel, route: Route, layout: Layout) -> Array:
     if not any(any(well.field) for well in wells):
         return volts
     # The fields are added to the finished wells, and change none of their other terms.
-    terms, fields = request.terms(), np.array([well.field for well in wells])[:, [route.axis, *route.across]]
+    terms, fields = request.terms(), np.array([route.of(well).frame @ well.field for well in wells])
     ratios = np.array([(well.species or model.ions[0]).charge_to_mass for well in wells])
     wanted = terms.made(volts[None])
     wanted[0, request.sideways :][: 8 * len(wells)].reshape(-1, 8)[:, FORCES] -= ratios[:, None] * fields
@@ -80,9 +80,9 @@ def field_shims(model: TrapModel, axis: int, layout: Layout) -> Array:
     terms = Terms.joined([_first_terms(model, route, well) for well in layout.wells])
     wanted = np.zeros((len(layout.wells), 3, len(layout.wells), 8))
     for index, well in enumerate(layout.wells):
-        wanted[index, [axis, *route.across], index, [0, 1, 2]] = -(
-            well.species or model.ions[0]
-        ).charge_to_mass
+        wanted[index, :, index, FORCES] = (
+            -(well.species or model.ions[0]).charge_to_mass * route.of(well).frame.T
+        )
     wanted = terms.made(solver.start) + wanted.reshape(-1, terms.wanted.shape[1])
     return (solver.unbounded(replace(terms, wanted=wanted)) - solver.start).reshape(len(layout.wells), 3, -1)
 
@@ -258,6 +258,7 @@ def _wanted(model: TrapModel, route: Route, well: Well, trace: float) -> Array:
 
 def _first_terms(model: TrapModel, route: Route, well: Well) -> Terms:
     """In its tilted axes."""
+    route = route.of(well)
     wanted = _wanted(model, route, well, secular_trace(model, well))
     turn, rows = tilting(tilt_of(wanted)), term_rows(model, route, well.point[None], well.species)
     return Terms(turn @ rows, (turn @ wanted)[None], tolerances(model, well))
@@ -265,12 +266,13 @@ def _first_terms(model: TrapModel, route: Route, well: Well) -> Terms:
 
 def _correction(model: TrapModel, route: Route, well: Well, volts: Array) -> Array:
     """What to add to a well's wanted terms (8,), since its exact modes differ from the secular series."""
+    route = route.of(well)
     try:
         made = MadeWell.near(route, well.species or model.ions[0], model.rig.line_inputs(volts), well.point)
     except UnstableTrapError as error:
         raise UnstableTrapError(f"in the well at {well.null[route.axis] * 1e6:.4g} µm, {error}") from None
     squares, change = made.frequencies**2, np.zeros(8)
-    change[AXIAL_FORCE] = made.axial_frequency**2 * (made.point - well.point)[route.axis]
+    change[AXIAL_FORCE] = made.axial_frequency**2 * (made.point - well.point) @ route.frame[0]
     if states_radials(well):
         wanted = _wanted(model, route, well, squares.sum())
         miss = tilting(tilt_of(wanted)) @ (
@@ -282,6 +284,6 @@ def _correction(model: TrapModel, route: Route, well: Well, volts: Array) -> Arr
         ]
         # A larger miss is a term that was given up, and insisting on it would only spoil the others.
         change[CURVATURES] = miss[CURVATURES] * stated * (np.abs(miss[CURVATURES]) < 0.01 * squares.sum())
-    if well.axial(route.axis) == well.weak:
+    if well.in_channel or well.axial(route.axis) == well.weak:
         change[AXIAL_CURVATURE] = well.frequencies[well.weak] ** 2 - made.axial_frequency**2
     return change

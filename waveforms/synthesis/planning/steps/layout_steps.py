@@ -25,7 +25,9 @@ class MovePlan(StepPlan):
     def moves(self, layout: Layout, earlier: Sequence[Move]) -> list[Move]:
         step = self.step
         _require_at(self, layout, step.start, "from")
-        require_aligned(layout, self.experiment.axis)
+        require_aligned(
+            Layout(tuple(well for well in layout.wells if not well.in_channel)), self.experiment.axis
+        )
         end = stated_layout(self.experiment, self.model, step.end)
         return [self.moving(layout, end, step.duration, step.smoothness, step.bias)]
 
@@ -58,6 +60,8 @@ def _require_at(plan: StepPlan, layout: Layout, stated: Sequence[StatedWell] | N
     axis, wells = plan.experiment.axis, stated_layout(plan.experiment, plan.model, stated).wells
 
     def fits(now: Well, asked: Well) -> bool:
+        if now.in_channel or asked.in_channel:
+            return now == asked
         if not is_aligned(now, axis) or abs(now.null[axis] - asked.null[axis]) > SAME_PLACE:
             return False
         axial = now.axial(axis) or 0

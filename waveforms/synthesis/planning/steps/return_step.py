@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from waveforms.errors import RefusedError
 from waveforms.experiment import Return
 from waveforms.model.layout import Layout, Well
 from waveforms.synthesis.planning.layouts import is_aligned
-from waveforms.synthesis.planning.matching import basic_moves
 from waveforms.synthesis.planning.move import Move
+from waveforms.synthesis.planning.passages import guides_between
 from waveforms.synthesis.planning.steps.step_plan import StepPlan
 
 
@@ -43,8 +44,11 @@ class ReturnPlan(StepPlan):
             alike = replace(one, frequencies=two.frequencies, angle=two.angle, centre=two.centre).is_like(two)
             if alike and all(one.frequencies + two.frequencies) and one.ions in (two.ions, two.ions[::-1]):
                 return self.turning(layout, self.designer.way(one, two, duration))
-        aligned = all(is_aligned(well, axis) for well in (*layout.wells, *goal.wells))
-        guides = basic_moves(layout, goal, axis) if aligned else None
+        aligned = all(well.in_channel or is_aligned(well, axis) for well in (*layout.wells, *goal.wells))
+        try:
+            guides = guides_between(self.model, axis, layout, goal) if aligned else None
+        except RefusedError:
+            return None
         return self.guided(layout, goal, duration, guides) if guides else None
 
 

@@ -16,8 +16,9 @@ from waveforms.model.layout import SAME, Layout, Point, Well
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.guides import Carry, Guide
 from waveforms.synthesis.planning.layouts import named_layouts, require_known
-from waveforms.synthesis.planning.matching import basic_moves, several_moves
+from waveforms.synthesis.planning.matching import several_moves
 from waveforms.synthesis.planning.move import Move
+from waveforms.synthesis.planning.passages import guides_between
 from waveforms.synthesis.planning.turn_design import Fastest, TurnDesigner
 from waveforms.synthesis.planning.turns import Turn, held_turn
 
@@ -101,7 +102,7 @@ class StepPlan(ABC):
         """With one basic move in each well. Raises `RefusedError` if that does not lead to the `end`."""
         assert duration is not None
         model, axis, end = self.model, self.experiment.axis, self.prepared(end, self.later)
-        if (guides := basic_moves(start, end, axis, bias)) is None:
+        if (guides := guides_between(model, axis, start, end, bias)) is None:
             named = named_layouts(self.experiment, model)
             raise several_moves(start, end, named, axis, model.calibration.height)
         move = self.guided(start, end, duration, guides, smoothness=smoothness)
