@@ -18,40 +18,15 @@ from benchmarks.row import print_table, short
 from benchmarks.shots import Errors, quanta
 from calibrations.calibration import Calibration
 from calibrations.geometry import SurfaceTrap
-from calibrations.shapes import Polygon
+from waveforms.examples import example_file
 
 WEST, NORTH_EAST, SOUTH_EAST = (-300.0, 0.0), (150.0, 259.81), (150.0, -259.81)
 
 
 def y_junction(volts: float = 70.0) -> Calibration:
-    """Three arms at 120°, each with six pairs of segments in its lane, which narrows towards the middle."""
-    electrodes, rails, tangent = {}, [], np.tan(np.pi / 6)
-
-    def lane(distance: float) -> float:
-        return float(np.interp(distance, [14, 110], [24, 42]))
-
-    for arm, angle in zip("wsn", np.radians([180, 300, 60]), strict=True):
-        turn = 1e-6 * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-        for name, side in (("l", [1, 1]), ("r", [1, -1])):
-
-            def shape(
-                *corners: tuple[float, float], placing: np.ndarray = np.diag(side) @ turn
-            ) -> list[Polygon]:
-                return [Polygon(np.array(corners) @ placing)]
-
-            inner = 24 * tangent
-            rails += shape((inner, 24), (14, 24), (110, 42), (2000, 42), (2000, 112), (112 * tangent, 112))
-            electrodes[f"{arm}0{name}"] = shape((0, 0), (50, 0), (50, lane(50)), (14, 24), (inner, 24))
-            for index, near in enumerate(range(50, 410, 60), 1):
-                far = near + 60
-                electrodes[f"{arm}{index}{name}"] = shape(
-                    (near, 0), (far, 0), (far, lane(far)), (near, lane(near))
-                )
-            electrodes[f"{arm}o{name}"] = shape(
-                (112 * tangent, 112), (600, 112), (600, 400), (400 * tangent, 400)
-            )
-    trap = SurfaceTrap(electrodes, rails, 40e6, volts, near=(1e-6 * WEST[0], 0.0))
-    return trap.calibration(trap.null())
+    """The shipped example's, at that RF amplitude."""
+    drawn = waveforms.load_calibration(example_file("junction", "trap.yaml")).potentials
+    return SurfaceTrap(drawn.outlines, drawn.rf, 40e6, volts, verify=False).calibration(drawn.origin)
 
 
 def at(ions: list[int], place: tuple[float, float], megahertz: float = 0.8) -> Content:
@@ -82,10 +57,11 @@ def cases(x_junction: Path | None) -> dict[str, Content]:
         "Y, past an ion in the third arm": on_junction(
             trap, 2 * one, move([at([1], WEST), parked], [at([1], NORTH_EAST), parked], 100)
         ),
-        "Y, 171Yb+ and 138Ba+, 3 m/s": on_junction(
-            y_junction(220), mixed, move([at([1, 2], WEST, 0.8)], [at([1, 2], NORTH_EAST, 0.8)], 200)
-        ),
     }
+    for speed in (4, 12, 20):
+        found[f"Y, 171Yb+ and 138Ba+, {speed} m/s"] = on_junction(
+            y_junction(220), mixed, move([at([1, 2], WEST)], [at([1, 2], NORTH_EAST)], 600 / speed)
+        )
     if x_junction:
         trap = waveforms.load_calibration(x_junction)
         for name, end in (("straight", (300.0, 0.0)), ("round the corner", corner)):

@@ -186,7 +186,12 @@ def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array,
     """
     steps = round(2 * np.pi / trap.drive / trap.step)
     trap, size = trap._replace(step=2 * np.pi / trap.drive / steps), near.size
-    orbit, held = np.append(near, np.zeros(size)), np.tile(volts, (steps, 1))
+    held = np.tile(volts, (steps, 1))
+    # Off the RF null Newton's method needs the micromotion in its guess. Two brief flights give the RF's force.
+    brief, resting = trap._replace(step=1e-3 / trap.drive), np.append(near, np.zeros(size))
+    ahead, back = (_follow(brief, resting, volts, held[:1], angle)[size:] for angle in (0.0, np.pi))
+    speeds = (ahead - back) / 2e-3
+    orbit = resting + np.append(-np.cos(phase) / trap.drive * speeds, np.sin(phase) * speeds)
     for _ in range(30):
         after, turn = _flight(trap, orbit, volts, held, phase, True)
         step = np.linalg.solve(np.eye(2 * size) - turn, after - orbit)

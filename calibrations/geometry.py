@@ -82,30 +82,28 @@ class SurfacePotentials(Potentials):
         self.electrodes, self.origin, self.height = tuple(outlines), origin, float(origin[2])
 
     def gradients(self, points: Array) -> Array:
-        start, end, owners, signs = self._edges
+        start, end, owners = self._edges
         gradients = np.zeros((len(points), 3, len(self.outlines) + 1), points.dtype)
         if len(owners):
             firsts = np.flatnonzero(np.diff(owners, prepend=-1))
-            gradients[..., owners[firsts]] = np.add.reduceat(
-                signs * edge_gradients(start, end, points), firsts, axis=-1
-            )
+            gradients[..., owners[firsts]] = edge_gradients(start, end, points, firsts)
         for index, electrode in enumerate((*self.outlines.values(), self.rf)):
             if curved := [shape for shape in electrode if not isinstance(shape, Polygon)]:
                 gradients[..., index] += _gradient(curved, points)
         return gradients.mT
 
     @cached_property
-    def _edges(self) -> tuple[Array, Array, NDArray[np.intp], Array]:
-        """Of all polygons at once, which is far quicker: the starts, ends, electrodes and signs."""
+    def _edges(self) -> tuple[Array, Array, NDArray[np.intp]]:
+        """Of all polygons at once, which is far quicker: the starts, ends and electrodes."""
         rows = [
-            (*start, *end, index, _sign(shape))
+            (*start, *end, index)
             for index, electrode in enumerate((*self.outlines.values(), self.rf))
             for shape in electrode
             if isinstance(shape, Polygon)
-            for start, end in zip(*shape.anticlockwise, strict=True)
+            for start, end in zip(*shape.anticlockwise[:: _sign(shape)], strict=True)
         ]
-        table = np.reshape(rows, (-1, 6))
-        return table[:, :2], table[:, 2:4], table[:, 4].astype(np.intp), table[:, 5]
+        table = np.reshape(rows, (-1, 5))
+        return table[:, :2], table[:, 2:4], table[:, 4].astype(np.intp)
 
     def covers(self, points: Array) -> NDArray[np.bool_]:
         return points[:, 2] > _LOWEST * self.height

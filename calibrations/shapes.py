@@ -11,7 +11,7 @@ from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
@@ -20,6 +20,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _MOST_PANELS = 2000
 # How far inside its outline a shape is probed, as a share of its size: typed corners are rounded.
 _INSET = 1e-3
+# Arrays of so many points times edges stay in the processor's cache.
+_PAIRS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Polygon:
 
     def gradient(self, points: Array) -> Array:
         """The gradient (..., 3), in 1/m, at `points` (..., 3) above the plane."""
-        return edge_gradients(*self.anticlockwise, points).sum(axis=-1)
+        return edge_gradients(*self.anticlockwise, points)[..., 0]
 
     def contains(self, points: Array) -> NDArray[np.bool_]:
         start, end = (ends - points[:, None] for ends in self._edges)
@@ -102,7 +104,7 @@ class Sector:
         sides = edge_gradients(
             self._at(np.array([inner, outer]), angles), self._at(np.array([outer, inner]), angles), points
         )
-        return sides.sum(axis=-1) + self._arc(outer, points) - self._arc(inner, points)
+        return sides[..., 0] + self._arc(outer, points) - self._arc(inner, points)
 
     def contains(self, points: Array) -> NDArray[np.bool_]:
         x, y = (points - self.centre).T
@@ -138,18 +140,34 @@ class Sector:
 Shape = Polygon | Sector
 
 
-def edge_gradients(start: Array, end: Array, points: Array) -> Array:
-    """What each straight edge (edges, 2) of an anticlockwise outline adds: (..., 3, edges)."""
-    (ax, ay, z), (bx, by, _) = _from(points, start), _from(points, end)
-    along_x, along_y = (end - start).T
-    length_a, length_b = np.sqrt(ax * ax + ay * ay + z * z), np.sqrt(bx * bx + by * by + z * z)
-    dot, product, area = ax * bx + ay * by + z * z, length_a * length_b, ax * along_y - ay * along_x
-    # Beside a long edge product + dot cancels, so it is written another way there.
-    normal_square = area * area + z * z * (along_x**2 + along_y**2)
-    spread = np.divide(normal_square, product - dot, out=product + dot, where=dot.real < 0)
-    weight = (length_a + length_b) / (2 * np.pi * product * spread)
-    rise = weight * z
-    return np.stack([rise * along_y, -rise * along_x, -weight * area], axis=-2)
+def edge_gradients(start: Array, end: Array, points: Array, firsts: ArrayLike = (0,)) -> Array:
+    """The gradients (..., 3, outlines) of outlines whose straight edges (edges, 2) begin at the `firsts`.
+
+    The edges run anticlockwise, or clockwise round a hole. One of length L, with its ends at the distances a
+    and b, has the weight (a + b) / (π a b ((a + b)² − L²)).
+    """
+    (along_x, along_y), flat = (end - start).T, points.reshape(-1, 3)
+    squares, moments = along_x**2 + along_y**2, np.array([along_y, -along_x, _cross(start, end)]) / np.pi
+    long = np.flatnonzero(squares > (2 * flat[:, 2].real.min(initial=np.inf)) ** 2)
+    start, end = np.asfortranarray(start), np.asfortranarray(end)
+    sums = np.empty((*flat.shape, np.size(firsts)), np.result_type(flat, float))
+    for first in range(0, len(flat), count := max(_PAIRS_AT_ONCE // len(start), 1)):
+        (ax, ay, z), (bx, by, _) = (_from(flat[first : first + count], ends) for ends in (start, end))
+        a, b = np.sqrt(ax * ax + ay * ay + z * z), np.sqrt(bx * bx + by * by + z * z)
+        spread = (total := a + b) * total - squares
+        if len(long):
+            # Beside a long edge that difference cancels, so it is written another way there.
+            ax, ay = ax[:, long], ay[:, long]
+            dot, product = ax * bx[:, long] + ay * by[:, long] + z * z, a[:, long] * b[:, long]
+            normal_square = (ax * along_y[long] - ay * along_x[long]) ** 2 + z * z * squares[long]
+            spread[:, long] = 2 * np.divide(
+                normal_square, product - dot, out=product + dot, where=dot.real < 0
+            )
+        weights = total / (a * b * spread)
+        sums[first : first + count] = np.add.reduceat(weights[:, None] * moments, firsts, axis=-1)
+    sums[:, 2] = (flat[:, :2, None] * sums[:, :2]).sum(axis=1) - sums[:, 2]
+    sums[:, :2] *= -flat[:, 2:, None]
+    return sums.reshape(*points.shape, np.size(firsts))
 
 
 def _from(points: Array, places: Array) -> tuple[Array, Array, Array]:

@@ -163,7 +163,8 @@ def asks_fastest(step: Step) -> bool:
 class Tolerances:
     """How well the rig is known: standard deviations, in SI units or as fractions.
 
-    `nonlinearity` is in DAC steps, `noise` in V/√Hz, and `heating` in quanta a second at 1 MHz.
+    `nonlinearity` is in DAC steps, `noise` in V/√Hz, and `heating` in quanta a second at 1 MHz. `rf_noise`
+    is the one-sided density of the RF amplitude's relative noise at the modes' frequencies, in 1/√Hz.
     """
 
     gain: float = 1e-3
@@ -178,6 +179,7 @@ class Tolerances:
     jitter: float = 0.0
     noise: float = 0.0
     heating: float = 0.0
+    rf_noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

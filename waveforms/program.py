@@ -86,8 +86,8 @@ class PlottableRecord(Record):
     def plot(self, name: str = "overview") -> Figure:
         """One plot, as a Matplotlib figure.
 
-        The names are "overview", "causes", "paths", "positions", "modes", "ellipse", "eigenvalues",
-        "channels", "electrodes", "slew", "excitation", "errors" and "tolerances".
+        The names are "overview", "causes", "paths", "positions", "modes", "wells", "route", "loss",
+        "ellipse", "eigenvalues", "channels", "electrodes", "slew", "excitation", "errors" and "tolerances".
         """
         from waveforms.report.plots import plot_record
 

@@ -181,13 +181,29 @@ def show(
     volts: Annotated[
         Text, option("VOLTS", "Find the wells that are made by e1=2V,e9=-1V or by each row of a table.")
     ] = None,
+    routes: Annotated[
+        bool, typer.Option("--routes", help="Find the chip's channels, junctions and bends.")
+    ] = False,
+    plot: Annotated[Path | None, option("PICTURE", "Draw them over the RF's pseudopotential.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Show what a calibration's electrodes can do, and the wells that given voltages make."""
     from waveforms.studies.calibration_overview import overview
 
     with reporting_errors(as_json):
-        finish(overview(calibration, ion=ion, volts=volts), "show", [calibration], None, as_json)
+        kind = picture_format(plot) if plot else None
+        found = overview(calibration, ion=ion, volts=volts, routes=routes or bool(plot))
+        if plot:
+            from waveforms.files.lab.checks import ion_option
+            from waveforms.files.text.writing import atomic_write
+            from waveforms.report.route_plots import plot_channels
+
+            figure = plot_channels(
+                found.calibration, ion_option(found.figures["ion"]), found.figures["routes"]
+            )
+            with atomic_write(plot, binary=True) as stream:
+                figure.savefig(stream, format=kind)
+        finish(found, "show", [calibration], None, as_json)
 
 
 def finish(result: Findings, command: str, inputs: Sequence[Path], out: Path | None, as_json: bool) -> None:

@@ -16,7 +16,11 @@ from waveforms.examples import EXAMPLE_FILES, EXAMPLES, example_file
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the files go.")],
     example: Annotated[
-        str, typer.Option(metavar="NAME", help="ring: one ion is turned. chip: two are shuttled and swapped.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="ring: one ion is turned. chip: two are shuttled. junction: two pass a Y junction.",
+        ),
     ] = "ring",
     geometry: Annotated[bool, typer.Option("--geometry", help="Also copy its geometry.yaml.")] = False,
     calibration: Annotated[
@@ -51,7 +55,7 @@ def init(
                 "--dac, --gain, --filter and --sample-rate describe a new rig. Add its --calibration."
             )
         elif example not in EXAMPLES:
-            raise InputError(f"--example: there is no example {example!r}. Choose {' or '.join(EXAMPLES)}.")
+            raise InputError(f"--example: there is no example {example!r}. Choose {', '.join(EXAMPLES)}.")
         else:
             names, warnings = (*EXAMPLE_FILES, *["geometry.yaml"] * geometry), ()
             contents = {name: example_file(example, name).read_bytes() for name in names}

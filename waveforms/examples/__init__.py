@@ -4,7 +4,11 @@ from pathlib import Path
 
 EXAMPLE_FOLDER = Path(__file__).parent
 EXAMPLE_FILES = ("experiment.yaml", "trap.yaml", "rig.yaml")
-EXAMPLES = {"ring": EXAMPLE_FOLDER / "robust.yaml", "chip": EXAMPLE_FOLDER / "chip" / "experiment.yaml"}
+EXAMPLES = {
+    "ring": EXAMPLE_FOLDER / "robust.yaml",
+    "chip": EXAMPLE_FOLDER / "chip" / "experiment.yaml",
+    "junction": EXAMPLE_FOLDER / "junction" / "experiment.yaml",
+}
 
 
 def example_file(example: str, name: str) -> Path:

@@ -1,7 +1,8 @@
 """The channels of a chip, along which the RF field is least, and the way through them between two points.
 
 A junction has no RF null, so a way minimises ∫ |E_rf|² / k² + L⁴ |r''|² ds, where k is the RF's curvature at
-the calibration's null and L a length. It follows the null in the arms, and rounds a corner where the RF is weak.
+the calibration's null and L a length. It follows the null in the arms, and rounds a corner where the RF is
+weak.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from calibrations.commissioning.fitted import as_drawn
@@ -27,12 +28,15 @@ from waveforms.model.layout import Point
 # All in heights of the ion. The map of the channels has these levels, this spacing and this margin.
 _LEVELS, _SPACING, _MARGIN = np.arange(0.5, 1.6, 0.25), 0.25, 3.0
 # A way costs twice as much at the first distance from an RF null, and there is no channel beyond the second.
-_COSTLY, _NO_CHANNEL = 0.15, 0.6
+_COSTLY, NO_CHANNEL = 0.15, 0.6
 # The spacing of a way's points, and the step of the RF's finite differences.
 _STRIDE, _NUDGE = 0.1, 1e-3
 # In m: how far beside a channel's middle a stated position may be.
 _BESIDE = 3e-6
-_MOST_CELLS = 40_000
+LARGEST_MAP = 50
+"""The side of the largest square that is mapped, in heights of the ion."""
+# Where the RF's curvature vanishes, undamped Gauss-Newton steps would overshoot from side to side.
+_DAMPING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ def channel_at(cells: Cells, position: tuple[float, float]) -> tuple[Point, Arra
             field @ curvature[2] / (curvature[2] @ curvature[2]), -0.05 * height, 0.05 * height
         )
     where = f"[{position[0] * 1e6:z.4g}, {position[1] * 1e6:z.4g}] µm"
-    if not _distance_to_null(field, curvature) < _NO_CHANNEL / 2 * height:
+    if not _distance_to_null(field, curvature) < NO_CHANNEL / 2 * height:
         raise RefusedError(
             f"{where} is not under the RF null, nor in any channel of the chip. Check the position, and that the "
             "calibration covers it.",
@@ -101,7 +105,7 @@ def way_between(cells: Cells, start: Point, end: Point, rounding: float, levelli
     bending = np.diff(np.eye(len(points)), 2, axis=0) * (rounding / _STRIDE) ** 2
     stiffness, level = np.kron(bending.T @ bending, np.eye(3)), np.linspace(start[2], end[2], len(points))
     inner = np.arange(1, len(points) - 1)
-    for _ in range(8):
+    for _ in range(12):
         field, curvature = (part / strength for part in _rf(cells, points))
         across = np.cross([0, 0, 1], np.gradient(points, axis=0))
         # Each inner point moves sideways and up, but not along the way.
@@ -112,54 +116,63 @@ def way_between(cells: Cells, start: Point, end: Point, rounding: float, levelli
         slopes = np.vstack([(curvature @ moves).reshape(points.size, -1), levelling * moves[:, 2]])
         misses, flat = np.append(field, levelling * (points[:, 2] - level)), moves.reshape(points.size, -1)
         step = np.linalg.solve(
-            slopes.T @ slopes + flat.T @ stiffness @ flat,
+            slopes.T @ slopes + flat.T @ stiffness @ flat + _DAMPING * np.eye(flat.shape[1]),
             slopes.T @ misses + flat.T @ stiffness @ points.ravel(),
         )
         points = _evenly(points - moves @ step.clip(-0.1 * height, 0.1 * height), len(points))
     return Way(points)
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelMap:
+    """A grid of points (n, 2) in the chip's `plane`, with the `distances` (n,) to an RF null above them.
+
+    Those are in heights of the ion. The `graph` has the cost of each step between neighbours.
+    """
+
+    plane: Array
+    distances: Array
+    graph: csr_array
+
+    @classmethod
+    def of(cls, cells: Cells, low: Array, high: Array) -> ChannelMap:
+        """Between two corners (2,)."""
+        height, heights = cells.calibration.height, _heights(cells, _LEVELS)
+        spans = [np.arange(*ends, _SPACING * height) for ends in zip(low, high, strict=True)]
+        grid = np.stack(np.meshgrid(*spans, heights, indexing="ij"), axis=-1)
+        field = rf_gradient(cells, grid.reshape(-1, 3)).reshape(grid.shape)
+        curvature = np.stack(np.gradient(field, *spans, heights, axis=(0, 1, 2)), axis=-1)
+        distances = np.nan_to_num(_distance_to_null(field, curvature) / height, nan=10.0).min(axis=2).ravel()
+        plane, index = grid[:, :, 0, :2].reshape(-1, 2), np.arange(len(distances)).reshape(grid.shape[:2])
+        neighbours = (
+            (index[1:], index[:-1]),
+            (index[:, 1:], index[:, :-1]),
+            (index[1:, 1:], index[:-1, :-1]),
+            (index[1:, :-1], index[:-1, 1:]),
+        )
+        one, other = (np.concatenate([pair[side].ravel() for pair in neighbours]) for side in (0, 1))
+        lengths = np.linalg.norm(plane[one] - plane[other], axis=1) / height
+        costs = lengths * (1 + (distances[one] ** 2 + distances[other] ** 2) / (2 * _COSTLY**2))
+        return cls(plane, distances, coo_array((costs, (one, other)), (len(plane), len(plane))).tocsr())
+
+
 @cached_with_first
 def _rough_way(cells: Cells, start: Point, end: Point) -> Array:
-    """The cheapest points (n, 3) on a map of the distance to the nearest RF null."""
+    """The cheapest points (n, 3) on a map of the channels."""
     height, ends = cells.calibration.height, np.array([start, end])
-    spans = [
-        np.arange(low - _MARGIN * height, high + _MARGIN * height, _SPACING * height)
-        for low, high in np.sort(ends, axis=0).T[:2]
-    ]
+    low, high = np.sort(ends[:, :2], axis=0) + _MARGIN * height * np.array([[-1], [1]])
     where = " to ".join(f"[{x * 1e6:z.4g}, {y * 1e6:z.4g}]" for x, y, _ in ends)
-    if len(spans[0]) * len(spans[1]) > _MOST_CELLS:
+    if np.prod((high - low) / height) > LARGEST_MAP**2:
         raise RefusedError(
             f"the way from {where} µm is too long for one move. Stop between them.", "several_moves"
         )
-    heights = _heights(cells, _LEVELS)
-    grid = np.stack(np.meshgrid(*spans, heights, indexing="ij"), axis=-1)
-    field = _field(cells, grid.reshape(-1, 3)).reshape(grid.shape)
-    curvature = np.stack(np.gradient(field, *spans, heights, axis=(0, 1, 2)), axis=-1)
-    distance = np.nan_to_num(_distance_to_null(field, curvature) / height, nan=10.0).min(axis=2)
-    plane, distance, index = (
-        grid[:, :, 0, :2].reshape(-1, 2),
-        distance.ravel(),
-        np.arange(distance.size).reshape(distance.shape),
-    )
-    neighbours = (
-        (index[1:], index[:-1]),
-        (index[:, 1:], index[:, :-1]),
-        (index[1:, 1:], index[:-1, :-1]),
-        (index[1:, :-1], index[:-1, 1:]),
-    )
-    one, other = (np.concatenate([pair[side].ravel() for pair in neighbours]) for side in (0, 1))
-    costs = (
-        np.linalg.norm(plane[one] - plane[other], axis=1)
-        / height
-        * (1 + (distance[one] ** 2 + distance[other] ** 2) / (2 * _COSTLY**2))
-    )
+    found = ChannelMap.of(cells, low, high)
+    plane, distance = found.plane, found.distances
     first, last = np.linalg.norm(plane - ends[:, None, :2], axis=-1).argmin(axis=1)
-    graph = coo_array((costs, (one, other)), (len(plane), len(plane))).tocsr()
-    following, visited = dijkstra(graph, False, last, True)[1], [first]
+    following, visited = dijkstra(found.graph, False, last, True)[1], [first]
     while visited[-1] != last:
         visited.append(following[visited[-1]])
-    if distance[visited].max() > _NO_CHANNEL:
+    if distance[visited].max() > NO_CHANNEL:
         x, y = 1e6 * plane[visited][distance[visited].argmax()]
         raise RefusedError(
             f"no channel leads from {where} µm: the calibration has no RF null near [{x:z.0f}, {y:z.0f}] µm. "
@@ -194,12 +207,12 @@ def _distance_to_null(field: Array, curvature: Array) -> Array:
 def _rf(cells: Cells, points: Array) -> tuple[Array, Array]:
     """The RF's gradient (n, 3) and curvature (n, 3, 3)."""
     nudge = _NUDGE * cells.calibration.height
-    fields = _field(cells, (points[:, None] + nudge * np.eye(4, 3, -1)).reshape(-1, 3)).reshape(-1, 4, 3)
+    fields = rf_gradient(cells, (points[:, None] + nudge * np.eye(4, 3, -1)).reshape(-1, 3)).reshape(-1, 4, 3)
     curvature = (fields[:, 1:] - fields[:, :1]) / nudge
     return fields[:, 0], (curvature + curvature.mT) / 2
 
 
-def _field(cells: Cells, points: Array) -> Array:
+def rf_gradient(cells: Cells, points: Array) -> Array:
     """The RF's gradient (n, 3), or NaN beyond the calibration."""
     calibration, covered = cells.calibration, np.flatnonzero(cells.covers(points))
     drawn, field = calibration.potentials, np.full(points.shape, np.nan)

@@ -17,8 +17,9 @@ from calibrations.taylor import TERMS, shifting
 from waveforms.arrays import Array
 from waveforms.model.forces import CUBIC_TERMS, Field
 
-# At this size the polynomials of two cells agree to about 1e-9 of an electrode's field.
-_CELLS_PER_HEIGHT = 24
+# At the first size the polynomials of two cells agree to about 1e-9 of an electrode's field. Off the RF null
+# the far larger RF field shows their seams, which would leave 0.01 quanta, so junctions have the second.
+_CELLS_PER_HEIGHT, _FINE_CELLS_PER_HEIGHT = 24, 48
 _REACH = 0.45
 _POINTS_AT_ONCE = 64
 CHIP_MODES = 16
@@ -30,9 +31,10 @@ _BEYOND_SURVEY = 8
 class Cells:
     """They are computed when first needed. The rows are the electrodes, the stray potential and the RF."""
 
-    def __init__(self, calibration: Calibration, ion: Ion) -> None:
+    def __init__(self, calibration: Calibration, ion: Ion, fine: bool = False) -> None:
         self.calibration, self.ion, self._lock = calibration, ion, threading.Lock()
-        self.spacing = calibration.height / _CELLS_PER_HEIGHT if calibration.potentials else 0.0
+        per_height = _FINE_CELLS_PER_HEIGHT if fine else _CELLS_PER_HEIGHT
+        self.spacing = calibration.height / per_height if calibration.potentials else 0.0
         self._places: dict[tuple[int, ...], int] = {}
         self._cells = np.zeros((0, 3), np.int64)
         self._terms = np.zeros((0, len(calibration.electrodes) + 2, len(TERMS)))

@@ -24,8 +24,8 @@ from waveforms.model.ensemble import (
     normal_draws,
     short_holds,
 )
+from waveforms.model.heating import heating_causes
 from waveforms.model.scoring import Transfer
-from waveforms.model.sensitivity import output_effects, pulse_outputs
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
 from waveforms.progress import Progress, silent
@@ -36,7 +36,6 @@ DOPPLER_TEMPERATURE = 0.5e-3
 # The robust refinement draws its rigs from other seeds.
 _SEED = 2022
 _WORK, _FEWEST_RIGS, _MOST_RIGS = 1.5e6, 32, 256
-_PULSES_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -99,12 +98,9 @@ def forecast(
         return transfer
 
     together = played(None, count if deviations or tolerances.nonlinearity else 8)
-    steady = {
-        "noise": noise_quanta(ensemble.nominal, weights) * tolerances.noise**2 if tolerances.noise else 0.0,
-        "heating": heating_quanta(exact, weights.sum()) * tolerances.heating,
-    }
+    steady = heating_causes(ensemble.nominal, weights, tolerances)
     culprits, gains = lost_ions(together)[1:], together.gains.sum(axis=1)[1:]
-    lost, causes, losing = culprits >= 0, {name: quanta for name, quanta in steady.items() if quanta}, []
+    lost, causes, losing = culprits >= 0, dict(steady), []
     kept = gains[~lost] + sum(steady.values()) if not lost.all() else np.array([LOST])
     kinds = [
         *dict.fromkeys(deviation.kind for deviation in deviations),
@@ -123,6 +119,9 @@ def forecast(
         mean = LOST if gone.all() else quanta[1:][~gone].mean() - quanta[0]
         causes[kind] = float(np.clip(mean, 0, kept.mean()))
     displaced = np.abs(together.misses[1:, exact.listing, -1][~lost]) ** 2
+    relevant = [
+        entry.name for entry in fields(tolerances) if entry.name != "rf_noise" or ensemble.model.in_junctions
+    ]
     return Forecast(
         quanta=float(kept.mean()),
         median=float(np.median(kept)),
@@ -132,7 +131,7 @@ def forecast(
         lost_ions={int(ion): float(np.mean(culprits == ion)) for ion in np.unique(culprits[lost])},
         rigs=len(lost),
         causes=dict(sorted(causes.items(), key=lambda cause: -cause[1])),
-        left_at_zero=tuple(entry.name for entry in fields(tolerances) if not getattr(tolerances, entry.name)),
+        left_at_zero=tuple(name for name in relevant if not getattr(tolerances, name)),
         added_error=LOST if lost.all() else float(added_to_first(together)[1:][~lost].mean()),
         doppler_quanta=doppler_quanta(ensemble.searched, unknown, max(16, count // 4)),
         displaced=tuple((displaced.sum(axis=0) / max(len(displaced), 1)).tolist()),
@@ -160,41 +159,6 @@ def quanta_with(ensemble: Ensemble, kind: str, tolerances: Tolerances) -> float:
     return float(
         added_to_first(_played(ensemble.searched, deviations, normal_draws(14, deviations, _SEED)))[1:].mean()
     )
-
-
-def noise_quanta(transfer: Transfer, weights: Array) -> float:
-    """The mean gain from white noise of 1 V/√Hz, one-sided, on every channel while the samples last."""
-    motion, model = transfer.motion, transfer.motion.model
-    # A pulse must be short beside the modes' periods to stand for white noise.
-    longest = max(int(0.3 / motion.first.frequencies[0].max() / model.step), 1)
-    spacing = next(own for own in range(min(longest, model.substeps), 0, -1) if model.substeps % own == 0)
-    weights, effects, total = (
-        np.repeat(weights, model.substeps // spacing),
-        output_effects(transfer, False)[0],
-        0.0,
-    )
-    # Nothing is known of the time before the first pulse, so the second stands in for it.
-    weights[1:2] += weights[0]
-    for first in range(1, len(weights), _PULSES_AT_ONCE):
-        window = slice(first, min(first + _PULSES_AT_ONCE, len(weights)))
-        stop = min(window.stop * spacing + model.memory * model.substeps + 4, motion.length)
-        outputs = pulse_outputs(motion, 0, window, whole=False, spacing=spacing, stop=stop, rigs=1)[0]
-        total += weights[window] @ ((outputs @ effects) ** 2).sum(axis=(1, 2))
-    return float(total / (2 * spacing * model.step))
-
-
-def heating_quanta(transfer: Transfer, samples: float) -> float:
-    """The gain in the time of so many `samples`, if a mode at 1 MHz gains a quantum a second.
-
-    The field noise is taken to be uniform and to fall as 1/f, and the modes to be those of the two end traps.
-    """
-    motion, species = transfer.motion, transfer.motion.model.species
-    reference, rates = 2e6 * np.pi, []
-    lone = species.charges[0] ** 2 * hbar / (2 * species.masses[0] * reference)
-    for trap in (motion.first, motion.last):
-        dipoles = species.charges @ trap.shapes[0].reshape(-1, len(species.charges), 3)
-        rates.append((np.abs(dipoles) ** 2).sum(axis=1) / lone @ (reference / trap.frequencies[0]))
-    return float(np.mean(rates) * samples * motion.model.period)
 
 
 def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) -> float:

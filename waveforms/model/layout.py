@@ -84,6 +84,11 @@ class Well(Trap):
         along = np.flatnonzero(np.abs(self.lab_axes[:2, axis]) > 1 - 1e-9)
         return int(along[0]) if len(along) else None
 
+    def axial_indices(self, axis: int) -> list[int]:
+        """Which of a layout's modes are its axial ones, in a trap along the lab `axis`."""
+        along = None if self.in_channel else self.axial(axis)
+        return [3 * slot + (self.weak if along is None else along) for slot in self.slots]
+
     def lineup(self, axis: int) -> tuple[int, ...]:
         """The ions by rising position along a lab axis, or along their channel."""
         return self.ions[::-1] if self.lab_axes[self.weak, axis] < 0 and not self.in_channel else self.ions

@@ -24,7 +24,7 @@ from waveforms.model.layout import Point
 from waveforms.model.route import FARTHEST, Route
 
 # In heights of the ion: the spacing of a profile, and how far a barrier is looked for.
-_SPACING, _BARRIER_REACH = 1 / 12, 16
+_SPACING, BARRIER_REACH = 1 / 12, 16
 # In eV. A shallower dip is a ripple of the far field, and holds no ion.
 _SHALLOWEST = 1e-4
 # An ion is followed downhill through so many Taylor series, each for a tenth of its height.
@@ -48,7 +48,7 @@ class Profile:
     stiffness: float
 
     @classmethod
-    def about(cls, route: Route, null: Point, reach: float = _BARRIER_REACH) -> Profile:
+    def about(cls, route: Route, null: Point, reach: float = BARRIER_REACH) -> Profile:
         """Within `reach` heights of a point of the null."""
         return _profile(route.cells, route.axis, null, reach)
 

@@ -63,8 +63,16 @@ class Path:
         """Of all ions together. Its eigenvalues are the squares of the modes' frequencies."""
         return crystal_curvature(self.model, self.positions, self.own_curvature)
 
+    @property
+    def micromotion(self) -> Array:
+        """Its amplitude (steps, ions), in m."""
+        return np.linalg.norm(self.terms[:, :, 1, :3], axis=-1) / self.model.drive**2
+
     def off_null(self, axis: int) -> Array:
-        """How far (steps, ions) each ion is from the RF null along `axis`, or else as its RF field suggests."""
+        """How far (steps, ions) each ion is from the RF null along `axis`.
+
+        A junction has no null, so there it is the RF's field over its curvature.
+        """
         across, rf = np.delete(np.arange(3), axis), self.terms[:, :, 1]
         curvature = rf[..., CURVATURE]
         strength = np.linalg.norm(curvature, axis=(-2, -1)) / np.sqrt(2)

@@ -123,6 +123,18 @@ class Transfer:
         """The quanta (rigs, modes) that the ground state gains."""
         return (np.abs(self.misses[..., self.misses.shape[1] :]) ** 2).sum(axis=-1)
 
+    @property
+    def axial_loss(self) -> float:
+        """The largest share of an axial mode's quanta that ends in radial modes, for wells that travel."""
+        if (axis := self.target.travel) is None:
+            return 0.0
+        first, last = (
+            [mode for well in layout.occupied for mode in well.axial_indices(axis)]
+            for layout in self.target.traps
+        )
+        power = np.abs(self.error_map[..., first]) ** 2
+        return float((1 - power[:, last].sum(axis=1) / power.sum(axis=1)).max())
+
     @cached_property
     def score(self) -> Score:
         motion, target, modes = self.motion, self.target, self.misses.shape[1]

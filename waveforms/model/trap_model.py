@@ -27,7 +27,7 @@ from waveforms.model.stepping import Ions
 _FINE, _COARSE = (1.3, 1e-8), (2.6, 1e-6)
 # The same for the secular model, in radians of the highest frequency that the RF allows any mode.
 _SECULAR = (2.0, 1e-5)
-_STRONG_HARMONICS = (3, 4)
+_STRONG_HARMONICS, _JUNCTION_HARMONICS = (3, 4), (3, 4, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,8 @@ class TrapModel:
 
     @cached_property
     def coarse(self) -> TrapModel:
-        """Over twice as quick, and good to about 1e-7 quanta."""
-        if (self.phase_per_step, self.tolerance, self.averaged) == (*_COARSE, False):
+        """Over twice as quick, and good to about 1e-7 quanta. Long steps cannot follow the ions in a junction."""
+        if (self.phase_per_step, self.tolerance, self.averaged) == (*_COARSE, False) or self.in_junctions:
             return self
         return replace(self, phase_per_step=_COARSE[0], tolerance=_COARSE[1], averaged=False)
 
@@ -91,7 +91,7 @@ class TrapModel:
 
     @property
     def cells(self) -> Cells:
-        return cells_of(self.calibration, self.reference or self.ions[0])
+        return cells_of(self.calibration, self.reference or self.ions[0], self.in_junctions)
 
     @property
     def drive(self) -> float:
@@ -117,7 +117,7 @@ class TrapModel:
         # Steps at nearly a low harmonic of the RF would alias it onto the modes, and drive them.
         while not self.averaged and any(
             abs(2 * np.pi * count / self.period - harmonic * self.drive) < self.highest_frequency
-            for harmonic in _STRONG_HARMONICS
+            for harmonic in (_JUNCTION_HARMONICS if self.in_junctions else _STRONG_HARMONICS)
         ):
             count += 1
         return count
@@ -183,9 +183,9 @@ def _alone(model: TrapModel, ion: Ion) -> TrapModel:
 
 
 @cached_with_first
-def cells_of(calibration: Calibration, ion: Ion) -> Cells:
+def cells_of(calibration: Calibration, ion: Ion, fine: bool = False) -> Cells:
     # A copy, or the cache would keep its own key alive.
-    return Cells(replace(calibration), ion)
+    return Cells(replace(calibration), ion, fine)
 
 
 @lru_cache(maxsize=256)

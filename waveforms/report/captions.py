@@ -12,6 +12,9 @@ ALT_TEXTS = {
     "causes": "The quanta that each cause adds, beside the forecast",
     "positions": "The ions' positions against time",
     "modes": "The frequency of each mode against time",
+    "wells": "The micromotion of each ion, and the tilt and the depth of its well, against time",
+    "route": "The ions' ways over the chip, and the pseudopotential, height and modes along them",
+    "loss": "The ions' positions against time, until one is lost",
     "ellipse": "The trap's ellipse at a series of times",
     "eigenvalues": "The trap's eigenvalues, as frequencies, against time",
     "channels": "Channel voltages against time, and the span of each within its limits",
@@ -43,6 +46,16 @@ def captions(traces: Traces) -> dict[str, str]:
         "modes": f"The frequencies of all {3 * count} modes about the ions' places of the moment"
         + ", with their repulsion" * (count > 1)
         + ". Modes of one frequency lie on top of one another, and below zero a mode is unstable.",
+        "wells": "Each ion has a curve. The micromotion is an amplitude."
+        + (
+            " The tilt is the direction of the slower radial mode. The depth is the lower barrier along the "
+            "axis, which falls to zero where a well splits."
+        )
+        * (not traces.model.in_junctions),
+        "route": "Left: the ways, which start at the dots, over the RF's pseudopotential. Right: the "
+        "pseudopotential at the ion, its height, and the frequencies of all modes. Modes that meet may mix.",
+        "loss": "The waveform does not hold the ions. Their paths are shown with the micromotion, up to the "
+        "cross, where the red one is given up.",
         "ellipse": f"An equipotential and axis 1 in the plane of the move; red if any axis repels. {trap}",
         "eigenvalues": f"{frequencies} Below zero, an axis repels. {trap}",
         "channels": "The samples. A channel is bound by its range and by its lines' limits.",

@@ -8,7 +8,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from waveforms.report import style
-from waveforms.report.colours import AXIS_COLOURS, GOLD, GREY, PALE, ion_colour
+from waveforms.report.colours import AXIS_COLOURS, GOLD, GREY, PALE, RED, ion_colour
 from waveforms.report.figure import ShownFigure
 from waveforms.report.scene import Scene
 from waveforms.report.style import MICRO
@@ -45,7 +45,13 @@ def draw_paths(panel: Axes, traces: Traces) -> None:
     (left, bottom), (right, top) = MICRO * (view.centre - view.half), MICRO * (view.centre + view.half)
     across, up = view.names
     panel.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"{across} [µm]", ylabel=f"{up} [µm]")
-    style.legend_above(panel)
+    _name_ions(panel, len(traces.model.ions))
+
+
+def _name_ions(panel: Axes, count: int) -> None:
+    """The colours repeat beyond a few ions, and a legend would only hide the plot."""
+    if count <= len(_DASHES):
+        style.legend_above(panel)
 
 
 def positions(traces: Traces) -> ShownFigure | None:
@@ -66,7 +72,24 @@ def positions(traces: Traces) -> ShownFigure | None:
             panel.plot(MICRO * path.time, scale * offset, color=colour, ls=_DASHES[ion % 4], label=label)
     panel.set_ylabel(f"{'xyz'[axis]} [µm]" if traces.travels else f"from the RF null [{unit}]")
     style.time_axis(panel, traces)
-    style.legend_above(panel)
+    _name_ions(panel, count)
+    return figure
+
+
+def loss(traces: Traces) -> ShownFigure | None:
+    """Along each lab axis, until an ion has left."""
+    if (found := traces.escape) is None:
+        return None
+    figure = style.new_figure(4.6)
+    for axis, name in enumerate("xyz"):
+        panel = style.add_panel(figure, bottom=0.52 + 1.3 * (2 - axis), top=0.32 + 1.3 * axis)
+        panel.plot(MICRO * found.time, MICRO * found.positions[..., axis], color=GREY, linewidth=1)
+        lost = MICRO * found.positions[:, found.ion, axis]
+        panel.plot(MICRO * found.time, lost, "x-", color=RED, markevery=[-1], label=f"ion {found.ion + 1}")
+        style.time_axis(panel, traces)
+        panel.set(ylabel=f"{name} [µm]", xlabel=panel.get_xlabel() if axis == 2 else "")
+        panel.tick_params(labelbottom=axis == 2)
+    style.legend_above(figure.axes[0])
     return figure
 
 

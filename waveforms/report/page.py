@@ -73,10 +73,10 @@ def _sections(traces: Traces) -> dict[str, str]:
             # A lone ion's modes are the trap's own axes, and the close-up has all of its path.
             ions, trap = ions + plots("eigenvalues", timed=True), plots("ellipse")
         else:
-            ions += plots("modes", "positions", timed=True)
+            ions += plots("route") + plots("modes", "positions", "wells", timed=True)
             trap = plots("ellipse", "eigenvalues") if traces.turns else ""
     else:
-        ions = paragraph("The waveform does not hold the ions, so they have no paths.") * bool(record.parts)
+        ions = plots("loss") or paragraph("The first trap does not hold the ions.") * bool(record.parts)
         trap = plots("ellipse", "eigenvalues") if traces.turns else plots("eigenvalues")
     return {
         "Forecast": plots("causes") + markup.forecast_table(summary),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from waveforms.errors import InputError
 from waveforms.files.outputs.record import Record
-from waveforms.report import error_plots, ion_plots, trap_plots, voltage_plots
+from waveforms.report import error_plots, ion_plots, route_plots, trap_plots, voltage_plots, well_plots
 from waveforms.report.figure import ShownFigure
 from waveforms.report.traces import Traces
 
@@ -16,6 +16,9 @@ PLOTS: dict[str, Callable[[Traces], ShownFigure | None]] = {
     "paths": ion_plots.paths,
     "positions": ion_plots.positions,
     "modes": ion_plots.modes,
+    "wells": well_plots.wells,
+    "route": route_plots.route,
+    "loss": ion_plots.loss,
     "ellipse": trap_plots.ellipse,
     "eigenvalues": trap_plots.eigenvalues,
     "channels": voltage_plots.channels,
@@ -26,6 +29,11 @@ PLOTS: dict[str, Callable[[Traces], ShownFigure | None]] = {
     "tolerances": error_plots.tolerances,
 }
 """Each gives None if the record has nothing for it to show."""
+_ONLY_FOR = {
+    "wells": "ions that are shuttled, and kept",
+    "route": "ions that pass a junction, and are kept",
+    "loss": "a waveform that loses an ion on the way",
+}
 
 
 def plot_record(record: Record, name: str) -> ShownFigure:
@@ -44,6 +52,8 @@ def _why_empty(record: Record, name: str) -> str:
         return "all `tolerances` are zero"
     if name == "tolerances" and "tolerance_budget" in summary:
         return "the `tolerances` of the lines and of the RF are zero"
+    if name in _ONLY_FOR:
+        return f"it is only for {_ONLY_FOR[name]}"
     if name in ("paths", "positions", "modes", "excitation") and record.parts:
         return "the waveform does not hold the ions"
     if summary["status"] == "ok":

@@ -22,6 +22,7 @@ from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.files.outputs.record import Record
 from waveforms.model.dynamics import Dynamics
+from waveforms.model.escape import Escape, escape
 from waveforms.model.excitation import Excitation, excitation
 from waveforms.model.layout import Layout
 from waveforms.model.motion import Motion
@@ -159,6 +160,15 @@ class Traces:
         stop = min(math.ceil(self.timeline.end / self.model.step) + 1, self.motion.length)
         followed = sum(max(min(own.stop, stop) - own.start, 0) for own in self.motion.blocks if not own.hold)
         return Path.of(self.motion, followed // _PATH_POINTS + 1, stop=stop)
+
+    @cached_property
+    def escape(self) -> Escape | None:
+        """Only if an ion is lost on the way."""
+        if not self.record.parts or self.motion or not self._whole:
+            return None
+        layouts = [self._traps[0], *(move.end for move in self._whole.moves)]
+        stops = np.array([layout.positions(self.model.ions) for layout in layouts])
+        return escape(self.model, self._volts, self._traps, stops)
 
     @cached_property
     def frequencies(self) -> Curve | None:

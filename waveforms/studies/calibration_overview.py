@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,14 @@ from calibrations.errors import CalibrationError, UnstableTrapError
 from calibrations.multipoles import TERMS
 from calibrations.secular import secular_modes
 from waveforms.arrays import Array
+from waveforms.errors import InputError
 from waveforms.files.lab.checks import ion_option
 from waveforms.files.lab.findings import Findings
 from waveforms.files.lab.importing import read_calibration
 from waveforms.files.lab.measurement_tables import read_volts
 from waveforms.files.text.wording import blaming
+from waveforms.model.channels import has_channels
+from waveforms.model.junctions import find_network
 from waveforms.model.made_wells import find_wells
 from waveforms.model.route import Route, linear_route
 from waveforms.model.trap_model import cells_of
@@ -27,8 +30,8 @@ from waveforms.verdict.wells import made_entry
 from waveforms.verdict.wells_text import well_line
 
 
-def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
-    """The options are as typed."""
+def overview(path: Path, *, ion: str | None, volts: str | None, routes: bool = False) -> Findings:
+    """The options are as typed. With `routes`, it also looks for the chip's channels."""
     start = read_calibration(path)
     calibration, rf = start.calibration, start.calibration.rf
     species = rf.ion if rf and rf.ion and not ion else ion_option(ion or "40Ca+")
@@ -46,6 +49,9 @@ def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
         "",
         f"{reach.rank} of 8 terms are independent, with the condition number {reach.condition:.3g}.",
     ]
+    if routes:
+        figures["routes"] = _routes(path, calibration, species)
+        lines += ["", *_describe_routes(figures["routes"])]
     if volts is not None:
         rows = read_volts(volts, calibration.electrodes)
         with blaming(str(path)):
@@ -54,6 +60,37 @@ def overview(path: Path, *, ion: str | None, volts: str | None) -> Findings:
         for number, setting in enumerate(figures["settings"], 1):
             lines += ["", f"At the voltages of row {number}:", *_describe_setting(setting)]
     return replace(start, remarks=tuple(lines), figures=figures)
+
+
+def _routes(path: Path, calibration: Calibration, ion: Ion) -> dict[str, Any]:
+    cells = cells_of(calibration, ion)
+    if not (calibration.rf and has_channels(cells)):
+        raise InputError(
+            f"{path}: channels are found in the RF's field. Make it from outlines or grids, with the RF."
+        )
+    network = find_network(cells)
+    return {
+        "junctions": list(map(asdict, network.junctions)),
+        "ends": network.ends.tolist(),
+        "channels": [curve.tolist() for curve in network.channels],
+    }
+
+
+def _describe_routes(routes: dict[str, Any]) -> list[str]:
+    def place(point: list[float]) -> str:
+        return f"[{', '.join(f'{round(value * 1e6, -1):z.0f}' for value in point)}] µm"
+
+    lines = []
+    for junction in routes["junctions"]:
+        name = "Bend" if junction["kind"] == "bend" else f"{junction['kind'].capitalize()} junction"
+        angles = sorted(5 * round(np.degrees(angle) / 5) % 360 for angle in junction["directions"])
+        lines.append(
+            f"{name} near {place(junction['position'])}, with arms towards {', '.join(f'{angle}°' for angle in angles)}."
+        )
+    if not routes["channels"]:
+        return ["No channel leads away from the RF null."]
+    ends = [f"The channels were followed to about {', '.join(map(place, routes['ends']))}."]
+    return (lines or ["There is no junction and no bend."]) + ends * bool(routes["ends"])
 
 
 def _terms(calibration: Calibration, reach: Control) -> dict[str, dict[str, Any]]:

@@ -21,7 +21,7 @@ from waveforms.studies.joined_program import Entry, assembled
 from waveforms.studies.part_forecasts import limit_of, part_forecasts, parts_beyond_limit
 from waveforms.studies.shared_levels import SharedLevels, SharedPart, covering_levels, is_for_one_rig
 from waveforms.studies.way_back import WayBack, bridge, moving_time, needs_way_back, shimmed_codes, way_back
-from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import shared_model, untimed_parts
 from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict import refusals
@@ -43,7 +43,7 @@ def join(programs: Iterable[Program], *, progress: Progress = silent) -> Program
         raise InputError(
             "`join` takes a list of one or more programs, from `build`, `load_program` or a `Tuner`."
         )
-    model = TrapModel.of(given[0].experiment)
+    model = shared_model([program.experiment for program in given])
     designs = _designs(given, model)
     given = [_up_to_date(program, design, model) for program, design in zip(given, designs, strict=True)]
     for number, program in enumerate(given, 1):

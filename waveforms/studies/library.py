@@ -23,13 +23,14 @@ from waveforms.files.outputs.library_folder import read_library, write_library
 from waveforms.files.text.encodings import PathLike
 from waveforms.files.text.wording import offer, quoted
 from waveforms.model.forecast import rough_forecast
+from waveforms.model.heating import NOISES
 from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program
 from waveforms.shimming import Meeting
 from waveforms.studies.joined_program import Entry, assembled, settled
 from waveforms.studies.part_forecasts import excess, summary_entries
 from waveforms.studies.shared_levels import SharedPart
-from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import shared_model, untimed_parts
 from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.version import __version__
 
@@ -128,7 +129,7 @@ class Library:
                 floor = sum(self.moves[way].summary["total_error"] for way in pairwise(route))
                 floor += sum(
                     forecasts[index]["expected_causes"].get(name, 0.0)
-                    for name in ("noise", "heating", "nonlinearity", "interpolator")
+                    for name in (*NOISES, "nonlinearity", "interpolator")
                 )
                 whole = rough_forecast(self._model, volts, design.target, self.experiment.tolerances, floor)
                 forecasts[index] = {**forecasts[index], **whole}
@@ -183,7 +184,7 @@ class Library:
 
     @cached_property
     def _model(self) -> TrapModel:
-        return TrapModel.of(next(iter(self.moves.values())).experiment)
+        return shared_model([move.experiment for move in self.moves.values()])
 
     @property
     def _shims(self) -> Mapping[str, Any] | None:

@@ -16,7 +16,6 @@ from waveforms.files.inputs.experiment_file import load_experiment
 from waveforms.files.inputs.library_moves import Way, move_experiments
 from waveforms.files.text.documents import Source
 from waveforms.files.text.encodings import PathLike
-from waveforms.model.trap_model import TrapModel
 from waveforms.program import Program, build
 from waveforms.progress import Progress, silent
 from waveforms.studies.differences import changed_key
@@ -25,7 +24,7 @@ from waveforms.studies.library import Library, load_library
 from waveforms.studies.part_forecasts import summary_entries
 from waveforms.studies.scan import outcomes_of
 from waveforms.studies.shared_levels import SharedLevels, covering_levels
-from waveforms.synthesis.planning.protocol import untimed_parts
+from waveforms.synthesis.planning.protocol import shared_model, untimed_parts
 from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict import refusals
 
@@ -58,7 +57,7 @@ def build_library(
             raise outcome
         programs[waiting[index]] = Program(wanted[waiting[index]], **outcome)
     ordered = {way: programs[way] for way in wanted}
-    return Library(loaded, _on_shared_levels(loaded, ordered), tuple(waiting))
+    return Library(loaded, _on_shared_levels(ordered), tuple(waiting))
 
 
 def _built(experiment: Experiment) -> dict[str, Any] | Exception:
@@ -91,9 +90,9 @@ def _built_before(experiment: Experiment, earlier: Library | None) -> Program | 
 
 
 @threadpool_limits.wrap(1)
-def _on_shared_levels(library: Experiment, programs: Mapping[Way, Program]) -> dict[Way, Program]:
+def _on_shared_levels(programs: Mapping[Way, Program]) -> dict[Way, Program]:
     """A layout takes its codes from the first move that has it."""
-    model = TrapModel.of(library)
+    model = shared_model([program.experiment for program in programs.values()])
     shared = SharedLevels(model, DacLevels(covering_levels(model, list(programs.values()))))
     codes: dict[str, Array] = {}
     moved = {}

@@ -35,6 +35,8 @@ _POSITION_LIMIT = 1e-6
 _DOUBTFUL_EXCURSION, _WRONG_EXCURSION = 10e-6, 0.5
 # As a share of the slowest mode's frequency.
 _NEARLY_DEGENERATE = 0.03
+# A junction that passes on more than this share of the axial quanta gives a warning.
+_MIXED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,12 @@ class Assessment:
         return not calibration.potentials and self.survey.excursion > (
             calibration.valid_radius or _DOUBTFUL_EXCURSION
         )
+
+    @property
+    def axial_loss(self) -> float | None:
+        """The share of the axial modes' quanta that a junction passes to other modes. None without one."""
+        in_junctions = self.transfers[0].motion.model.in_junctions
+        return max(transfer.axial_loss for transfer in self.transfers) if in_junctions else None
 
     def objection(self) -> RefusedError | None:
         """The first reason not to play the waveform."""
@@ -124,6 +132,11 @@ class Assessment:
         warnings = []
         if self.survey.repulsive and self.experiment.repulsive == "warn":
             warnings.append(self._repulsion())
+        if (share := self.axial_loss or 0.0) > _MIXED:
+            warnings.append(
+                f"the modes mix in the junction: {share:.0%} of an axial mode's quanta end in radial modes, and "
+                "theirs come in. Cool all modes beforehand, or keep them apart with more RF or a slower move."
+            )
         if self.strays:
             warnings.append(f"{self._straying()} Its errors are those of a parabola, and do not hold there.")
         if any(

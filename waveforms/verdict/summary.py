@@ -141,6 +141,8 @@ def _assessment_entries(assessment: Assessment) -> dict[str, Any]:
         "peak_electrode_voltage": assessment.peak_electrode_voltage,
         "voltage_headroom": assessment.headroom,
         "excursion": assessment.survey.excursion,
+        "micromotion": assessment.survey.micromotion,
+        "axial_loss": assessment.axial_loss,
         "beyond_calibration": assessment.strays,
         "softest_frequency_hz": math.sqrt(max(assessment.survey.softest, 0)) / (2 * math.pi),
         "start_positions_um": (1e6 * np.array(score.start_positions)).tolist(),
@@ -192,6 +194,9 @@ def _attempt_entries(program: QuantisedProgram) -> list[dict[str, Any]]:
 
 def _ion_order(score: Score, assessment: Assessment) -> list[int] | None:
     """The ions, numbered from 1, by where they end along the trap or their first line. None if across it."""
+    if assessment.transfers[0].motion.model.in_junctions:
+        axis, wells = assessment.experiment.axis, assessment.targets[-1].end.wells
+        return [ion + 1 for well in wells for ion in well.lineup(axis)]
     if len(score.end_positions) > 2 and assessment.targets[-1].travel is not None:
         return (np.argsort(np.array(score.end_positions)[:, assessment.experiment.axis]) + 1).tolist()
     before, after = (np.subtract(own[-1], own[0]) for own in (score.start_positions, score.end_positions))

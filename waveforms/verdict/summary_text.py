@@ -133,6 +133,11 @@ def _forecast(summary: Mapping[str, Any]) -> list[str]:
 
 def _motion(summary: Mapping[str, Any]) -> list[str]:
     facts = [f"at most {max(round(summary['excursion'] * 1e6, 2), 0.01):g} µm from the RF null"]
+    if (loss := summary.get("axial_loss")) is not None:
+        facts = [
+            f"through a junction, with up to {summary['micromotion'] * 1e6:.2g} µm of micromotion",
+            f"the axial modes keep {1 - loss:.1%} of their quanta",
+        ]
     if any(step["kind"] == "rotation" for step in summary.get("steps", ())) and "angle" in summary:
         facts.insert(0, f"the trap turns by {round(math.degrees(summary['angle']), 2) + 0.0:g}°")
     lines, ends = ["; ".join(facts)], [summary.get(f"{end}_positions_um", []) for end in ("start", "end")]

@@ -19,19 +19,20 @@ _GLANCE = 20e-9
 
 @dataclass(frozen=True)
 class Survey:
-    """`excursion` is the farthest that an ion gets from the RF null, in m.
+    """`excursion` is the farthest that an ion gets from the RF null, and `micromotion` its largest amplitude, in m.
 
     `softest` is the least eigenvalue of the ions' curvature, in rad²/s².
     """
 
     excursion: float
+    micromotion: float
     softest: float
     repulsive: tuple[RepulsiveSegment, ...]
 
 
 def survey(transfers: Sequence[Transfer]) -> Survey:
     """Of the parts of a program, one after another."""
-    excursion, softest, start, repulsive = 0.0, math.inf, 0.0, []
+    excursion, micromotion, softest, start, repulsive = 0.0, 0.0, math.inf, 0.0, []
     for transfer in transfers:
         motion, target, model = transfer.motion, transfer.target, transfer.motion.model
         stride = min(
@@ -52,5 +53,11 @@ def survey(transfers: Sequence[Transfer]) -> Survey:
             else:
                 distances = path.off_null(target.travel)
             excursion, softest = max(excursion, distances.max()), min(softest, lowest)
+            micromotion = max(micromotion, path.micromotion.max())
         start += motion.samples.shape[1] * model.period
-    return Survey(float(excursion), float(softest), joined(repulsive, 0.5 * transfers[0].motion.model.step))
+    return Survey(
+        float(excursion),
+        float(micromotion),
+        float(softest),
+        joined(repulsive, 0.5 * transfers[0].motion.model.step),
+    )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from waveforms.experiment import Experiment
 from waveforms.model.budget import Budget
 from waveforms.model.ensemble import LOST
+from waveforms.model.heating import NOISES
 
 AIM = 0.01
 """The quanta that the advice aims for."""
@@ -25,6 +26,7 @@ CAUSES = {
     "nonlinearity": "DAC nonlinearity",
     "noise": "voltage noise",
     "heating": "the trap's heating",
+    "rf_noise": "the RF amplitude's noise",
     "cubic": "the cubic terms that the calibration lacks",
     "chip": "what the fit leaves unknown of the chip",
     "interpolator": "the rounding of the interpolators' outputs",
@@ -50,6 +52,7 @@ OTHERWISE = {
     "heating": (
         "Shorten the waveform or raise the frequencies, since the trap heats the ion for as long as it lasts."
     ),
+    "rf_noise": "Filter the RF's sidebands more, or spend less time off the RF null.",
     "noise": "Filter the noise more, or lower the lines' gains.",
     "nonlinearity": "Use a smaller DAC range, or lower gains.",
     "jitter": "Put lines whose fields cancel on one instrument.",
@@ -65,7 +68,7 @@ _UNITS = {
     "noise": (1e9, "nV/√Hz"),
     "nonlinearity": (1, "LSB"),
 }
-SHOT_BY_SHOT = {"noise", "heating", "jitter"}
+SHOT_BY_SHOT = {*NOISES, "jitter"}
 
 
 def aim_of(experiment: Experiment) -> float:

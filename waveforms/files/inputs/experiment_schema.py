@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 import re
 from collections.abc import Callable
 from itertools import groupby
@@ -84,6 +85,23 @@ _RATE = _with_unit(
     "100 /s",
 )
 
+
+def _sideband_noise(value: Any) -> float:
+    """The relative amplitude's density in 1/√Hz. Both sidebands add to it."""
+    if str(value) in ("0", "0.0"):
+        return 0.0
+    found = re.fullmatch(r"(.+?)\s*dBc ?/ ?Hz", str(value).strip()[:100], re.IGNORECASE)
+    if not found or (level := parse_number(found[1])) >= 0:
+        raise InputError(f"expected a level below the carrier, as in `-160 dBc/Hz`, not {quoted(value)}.")
+    return math.sqrt(2 * 10 ** (level / 10))
+
+
+_SIDEBAND_NOISE = fields.Reader(
+    _sideband_noise,
+    {"type": ["string", "number"], "examples": ["-160 dBc/Hz"]},
+    lambda density: f"{10 * math.log10(density**2 / 2)!r} dBc/Hz" if density else 0,
+)
+
 Share = Annotated[float, _fraction(positive=False)]
 Span = Annotated[float, fields.quantity("time", signed=False)]
 PathOrContent = Annotated[Any, fields.Reader(lambda value: value, {"type": ["string", "object"]})]
@@ -109,6 +127,10 @@ class TolerancesEntry(Schema):
     noise: Annotated[float, _NOISE] = Field(Tolerances.noise, description="White, at each channel's output.")
     heating: Annotated[float, _RATE] = Field(
         Tolerances.heating, description="The trap's own, of a mode at 1 MHz."
+    )
+    rf_noise: Annotated[float, _SIDEBAND_NOISE] = Field(
+        Tolerances.rf_noise,
+        description="Amplitude noise in each sideband of the RF, a mode's frequency away.",
     )
 
 

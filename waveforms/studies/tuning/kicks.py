@@ -16,6 +16,7 @@ from waveforms.experiment import Experiment
 from waveforms.files.outputs.tuning_state import KickPlan
 from waveforms.model.deviations import Deviation
 from waveforms.model.ensemble import Ensemble, lost_rigs, normal_draws
+from waveforms.model.heating import NOISES
 from waveforms.model.inference import doubted_deviations
 from waveforms.model.lanes import LANES
 from waveforms.model.scoring import as_real
@@ -92,7 +93,7 @@ class Kicker:
 
     def plan(self, causes: Mapping[str, float]) -> KickPlan:
         """The latest and shortest kicks that are strong enough. The `causes` are the forecast's."""
-        part, steady = self.part, causes.get("noise", 0) + causes.get("heating", 0)
+        part, steady = self.part, sum(causes.get(kind, 0) for kind in NOISES)
         for share in _SHARES:
             factors = share * normal_draws(_RIGS, self.deviations, 0)
             drawn = self.ensemble(part.move).play(self.deviations, factors)

@@ -19,7 +19,7 @@ from waveforms.files.text.documents import Source
 from waveforms.model.deviations import COVERED_BY_FIT, stated_deviations, unknown_deviations
 from waveforms.model.dynamics import RF_PHASES
 from waveforms.model.ensemble import Ensemble, bit_errors, lost_rigs, short_holds
-from waveforms.model.forecast import heating_quanta, noise_quanta
+from waveforms.model.heating import heating_causes
 from waveforms.program import Program
 from waveforms.studies.tuning.tuner import Tuner
 from waveforms.synthesis.planning.protocol import model_of, untimed_parts
@@ -121,10 +121,7 @@ class SimulatedLab:
         added = bit_errors(samples, program.playlist.levels, size, 2, self._seed)[0]
         played = ensemble.play(self._deviations, self._factors, added=added, rf_phases=RF_PHASES)
         gains = played.gains.mean(axis=0)[np.argsort(played.motion.last.frequencies[0])]
-        steady = (
-            heating_quanta(ensemble.nominal, weights.sum()) * tolerances.heating if tolerances.heating else 0
-        )
-        steady += noise_quanta(ensemble.nominal, weights) * tolerances.noise**2 if tolerances.noise else 0
+        steady = sum(heating_causes(ensemble.nominal, weights, tolerances).values())
         return np.where(lost_rigs(played).any(), np.nan, gains + steady / len(gains))
 
     def survey(self, volts: Array, near: Array) -> Measurements:

@@ -12,6 +12,7 @@ from hardware.drivers import check_playlist, dead_times
 from hardware.playlist import Playlist
 from waveforms.arrays import Array
 from waveforms.files.outputs.tuning_state import Effect
+from waveforms.model.heating import NOISES
 from waveforms.model.scoring import Score
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
@@ -110,7 +111,7 @@ def tuned_forecast(base: PartForecast, belief: Belief, left: Array) -> PartForec
     """From the untuned part's, for one that leaves one of the rows of quanta `left` (draws, modes)."""
     floors, seen = belief.floors, belief.measured
     totals = left.sum(axis=1) + floors.sum()
-    steady = {kind: base["expected_causes"].get(kind, 0.0) for kind in ("noise", "heating")}
+    steady = {kind: base["expected_causes"].get(kind, 0.0) for kind in NOISES}
     causes = steady | {
         "tuning": left[:, seen].sum(axis=1).mean(),
         "unmeasured": left[:, ~seen].sum(axis=1).mean(),

@@ -38,6 +38,8 @@ _RIGS, _SEED = 16, 77
 # smoothed over as much distance as a short one.
 _LONG_WAY, _SHORT_WAY = 16.0, 3.0
 # Above so many quanta, a search may take so many times its work.
+# In quanta, for a junction in which the axial modes lose all of their quanta to the radial ones.
+_AXIAL_LOSS_PRICE = 0.1
 _LOUD, _PERSISTENCE = 0.05, 2.5
 # In a long move, the voltages that undo squeezing or exchange leave about so many times as many quanta.
 _MIXING_PRICE = 300.0
@@ -69,8 +71,9 @@ class Choices:
         return replace(self, **{name: value})
 
 
-# Averaging would wash out the balance of forces in a junction, and a steady speed keeps it gentle.
-_PASSING = Choices(Style(smoothness=1, cruise=0.6), smoothing=0.0)
+# Averaging would wash out the balance of forces in a junction. A well there is harmonic over a few
+# micrometres only, so it is stiffened to keep the errors' shifts small.
+_PASSING = Choices(Style(smoothness=1, cruise=0.75, detuning=1.4), smoothing=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +186,7 @@ class StartSearch:
             return float(typical)
         nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
         mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
+        typical += _AXIAL_LOSS_PRICE * nominal.axial_loss * model.in_junctions
         # The louder a long move is, the more of it hangs on every voltage.
         dearer = max(
             _MIXING_PRICE, (2 + 20 * (mixing > _UNSTEERED * self.error_limit)) * typical / self.error_limit
@@ -204,7 +208,7 @@ class StartSearch:
             yield from [("smoothing", (0.25,)), ("sharpness", (0.0, 1.0)), ("smoothing", (0.05, 0.35))]
             return
         if self._passes:
-            yield from [("cruise", (0.75, 0.4)), ("smoothing", (0.02,)), ("detuning", (1.2, 0.85))]
+            yield from [("detuning", (1.75, 1.1)), ("cruise", (0.55, 0.85)), ("smoothing", (0.02,))]
             return
         guides = self._guides
         carried = [guide for guide in guides if isinstance(guide, Carry) and guide.travels and guide.ions]

@@ -186,7 +186,7 @@ class Carry(Guide):
         return self.start[0].null != self.end[0].null
 
     def mode_groups(self, axis: int) -> list[ModeGroup]:
-        first, last = (axial_modes(wells[0], axis) for wells in (self.start, self.end))
+        first, last = (wells[0].axial_indices(axis) for wells in (self.start, self.end))
         return [([one], [two]) for one, two in zip(first, last, strict=True)]
 
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
@@ -226,11 +226,6 @@ class Carry(Guide):
         tops = np.clip(places[:, None] + blend(distances, progress), *profile.positions[[0, -1]])
         rows = barrier_rows(model, profile, ion, places[:, None], tops)
         return Terms(rows, blend(setting.end_values(rows), progress), np.full(2, DEPTH_TOLERANCE * deep))
-
-
-def axial_modes(well: Well, axis: int) -> list[int]:
-    along = None if well.in_channel else well.axial(axis)
-    return [3 * slot + (well.weak if along is None else along) for slot in well.slots]
 
 
 def blend(ends: Array | list, progress: Array) -> Array:

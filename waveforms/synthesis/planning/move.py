@@ -89,6 +89,8 @@ class Move:
             return Promise.of(3 * len(ions), [([mode], [mode]) for mode in range(3 * len(ions))])
         owners = np.array([index for index, listed in enumerate(groups) for _ in listed or ()])
         flat = [group for listed in groups for group in listed or ()]
+        if not flat:
+            return Promise.of(3 * len(ions), [])
         # Frequencies that differ in one sense at the start and in the other at the end cross on the way.
         first, last = (
             [layout.mode_frequencies(ions)[group[end]] for group in flat]

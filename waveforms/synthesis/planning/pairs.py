@@ -27,7 +27,6 @@ from waveforms.synthesis.planning.guides import (
     ModeGroup,
     Setting,
     Survey,
-    axial_modes,
     blend,
     smooth_step,
 )
@@ -239,7 +238,7 @@ class Split(Pair):
 
     def mode_groups(self, axis: int) -> list[ModeGroup]:
         first, last = (
-            [mode for well in wells for mode in axial_modes(well, axis)] for wells in (self.start, self.end)
+            [mode for well in wells for mode in well.axial_indices(axis)] for wells in (self.start, self.end)
         )
         return [(first, last)]
 
@@ -304,7 +303,7 @@ class Approach(Pair):
     unlike = 1.0
 
     def mode_groups(self, axis: int) -> list[ModeGroup]:
-        first, second = (axial_modes(well, axis) for well in self.start)
+        first, second = (well.axial_indices(axis) for well in self.start)
         return [(first, second), (second, first)]
 
     def way(self, setting: Setting, share: Array, survey: Survey | None) -> _Way:

@@ -1,7 +1,7 @@
 """A well's passage through the channels and junctions of a chip.
 
 The static field balances the pseudopotential's force, and the well's weakest axis turns with the way. Where the
-RF confines little, the axial frequency falls so that it stays the lowest, and the axial modes keep their quanta.
+RF confines little, the axial frequency falls so that it stays the lowest, which keeps the modes from mixing.
 """
 
 from __future__ import annotations
@@ -24,14 +24,13 @@ from waveforms.model.micromotion import orbit_means
 from waveforms.model.route import Route
 from waveforms.model.secular import LocalResponse
 from waveforms.model.trap_model import TrapModel
-from waveforms.synthesis.planning.guides import Aim, Carry, Guide, Setting, Survey, blend
+from waveforms.synthesis.planning.guides import Aim, Carry, Guide, ModeGroup, Setting, Survey, blend
 from waveforms.synthesis.planning.matching import basic_moves
 from waveforms.synthesis.planning.terms import (
     AXIAL_CURVATURE,
     AXIAL_FORCE,
     AXIS,
     FORCES,
-    MARGIN,
     RADIAL,
     cannot_hold,
     curvature_terms,
@@ -41,7 +40,7 @@ from waveforms.synthesis.planning.terms import (
 )
 
 # The ways to choose from, as `way_between` takes them, and at how many places each is judged.
-_ROUNDINGS, _LEVELLINGS, _STATIONS = (0.2, 0.35), (0.0, 0.3, 1.5), 41
+_ROUNDINGS, _LEVELLINGS, _STATIONS = (0.1, 0.25), (0.2, 0.6, 1.5), 61
 # The greatest share of the three curvatures' sum that the axial one may take, for one ion and for a crystal.
 _AXIAL_SHARES = (0.2, 0.12)
 # In heights of the ion: how near a passage may come to another well.
@@ -68,13 +67,19 @@ class Passage(Carry):
 
     in_junction = True
 
+    def mode_groups(self, axis: int) -> list[ModeGroup]:
+        """None is promised. Forcing modes apart that nearly meet would take a fragile waveform."""
+        return []
+
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
         model, (first,), (last,) = setting.model, self.start, self.end
         progress = setting.ramp(share) if survey else share
         centres, route = self.way.points(progress), Route(model.cells, 0, self.way.headings(progress))
         rows, most = _rows(model, self.way, first, progress)
         scales, at_ends = _scales(most), replace(route, heading=route.frame[[0, -1], 0])
-        ends = self._made(model, at_ends, centres[[0, -1]], np.array([rest.volts for rest in setting.rests]))
+        ends = _made(
+            model, first, at_ends, centres[[0, -1]], np.array([rest.volts for rest in setting.rests])
+        )
         goal = blend(ends * scales[[0, -1]], progress)
         if survey and first.ions:
             ions = [model.ions[index] for index in first.ions]
@@ -96,7 +101,9 @@ class Passage(Carry):
 
     def relaxed(self, setting: Setting, aim: Aim, volts: Array) -> tuple[Aim, float]:
         assert isinstance(aim, _PassageAim)
-        beyond = aim.scales * self._made(setting.model, aim.route, aim.centres, volts) - aim.terms.made(volts)
+        beyond = aim.scales * _made(
+            setting.model, self.start[0], aim.route, aim.centres, volts
+        ) - aim.terms.made(volts)
         change = aim.goal - beyond - aim.terms.wanted
         moved = np.abs(change[:, AXIAL_FORCE] / aim.goal[:, AXIAL_CURVATURE]).max()
         return replace(aim, terms=replace(aim.terms, wanted=aim.terms.wanted + change)), 10 * float(moved)
@@ -112,19 +119,6 @@ class Passage(Carry):
 
     def _ion(self, model: TrapModel) -> Ion:
         return self.start[0].species or model.ions[0]
-
-    def _made(self, model: TrapModel, route: Route, points: Array, volts: Array) -> Array:
-        """The eight terms (n, 8), as means over the ions. Each species feels its own pseudopotential."""
-        ions, lines = (
-            [model.ions[index] for index in self.ions] or [self._ion(model)],
-            model.rig.line_inputs(volts),
-        )
-        felt = {ion: orbit_means(model, ion, points, lines) for ion in set(ions)}
-        scale = self._ion(model).charge_to_mass / sum(ion.charge for ion in ions)
-        push, curvature = (
-            scale * np.sum([ion.mass * felt[ion][term] for ion in ions], axis=0) for term in (0, 1)
-        )
-        return np.hstack([(route.frame @ push[..., None])[..., 0], curvature_terms(route, curvature)])
 
 
 def guides_between(
@@ -188,25 +182,39 @@ def _guide(model: TrapModel, one: Well, two: Well) -> Carry:
 
 @cached_with_first
 def _best_way(model: TrapModel, one: Well, two: Well) -> Way:
-    """The one that needs the least voltage at its worst place, and misses its terms the least."""
+    """The one that needs the least voltage and the smallest swings of it, and keeps the well stiffest."""
+    # The coarser cells will do, and the first plan of the protocol has already computed them.
+    model = replace(model, in_junctions=False)
     progress, solver = np.linspace(0, 1, _STATIONS), solver_of(model)
+    squares = blend([well.frequencies[well.weak] ** 2 for well in (one, two)], progress)
 
     def cost(way: Way) -> float:
-        rows, axial = _rows(model, way, one, progress)
-        wanted = np.zeros((_STATIONS, 8))
-        squares = blend([well.frequencies[well.weak] ** 2 for well in (one, two)], progress)
-        wanted[:, AXIAL_CURVATURE] = _softened(squares, axial, progress)
-        volts = solver.solve(terms := Terms(rows, wanted, _tolerances(model, one)), margin=MARGIN)
+        rows, most = _rows(model, way, one, progress)
+        route, goal = Route(model.cells, 0, way.headings(progress)), np.zeros((_STATIONS, 8))
+        goal[:, AXIAL_CURVATURE] = _softened(squares, most, progress)
+        terms = Terms(rows, goal, _tolerances(model, one))
+        for _ in range(3):
+            volts = solver.unbounded(terms)
+            made = _scales(most) * _made(model, one, route, way.points(progress), volts)
+            terms = replace(terms, wanted=goal - made + terms.made(volts))
         costs = (solver.shares(volts) ** 2).sum(axis=1) + (terms.misses(volts) ** 2).sum(axis=1)
-        return float(costs.max() * (squares / wanted[:, AXIAL_CURVATURE]).max() ** 2)
+        swings = (np.diff(solver.shares(volts), axis=0) ** 2).sum(axis=1)
+        return float(costs.mean() * swings.max() * (squares / goal[:, AXIAL_CURVATURE]).max() ** 2)
 
-    return min(
-        (
-            way_between(model.cells, one.null, two.null, *choice)
-            for choice in product(_ROUNDINGS, _LEVELLINGS)
-        ),
-        key=cost,
+    choices = product(_ROUNDINGS, _LEVELLINGS)
+    return min((way_between(model.cells, one.null, two.null, *choice) for choice in choices), key=cost)
+
+
+def _made(model: TrapModel, well: Well, route: Route, points: Array, volts: Array) -> Array:
+    """The eight terms (n, 8), as means over a well's ions. Each species feels its own pseudopotential."""
+    first, lines = well.species or model.ions[0], model.rig.line_inputs(volts)
+    ions = [model.ions[index] for index in well.ions] or [first]
+    felt = {ion: orbit_means(model, ion, points, lines) for ion in set(ions)}
+    scale = first.charge_to_mass / sum(ion.charge for ion in ions)
+    push, curvature = (
+        scale * np.sum([ion.mass * felt[ion][term] for ion in ions], axis=0) for term in (0, 1)
     )
+    return np.hstack([(route.frame @ push[..., None])[..., 0], curvature_terms(route, curvature)])
 
 
 def _rows(model: TrapModel, way: Way, well: Well, progress: Array) -> tuple[Array, Array]:

@@ -89,6 +89,12 @@ def untimed_parts(experiment: Experiment, model: TrapModel) -> tuple[Trajectory,
     return plan_parts(steps.with_durations(experiment, dict.fromkeys(fastest, 30 / slowest)), model)
 
 
+def shared_model(experiments: Sequence[Experiment]) -> TrapModel:
+    """For all moves of several experiments with one trap, rig and set of ions. It couples all the ions."""
+    in_junctions = any(model_of(experiment).in_junctions for experiment in experiments)
+    return replace(TrapModel.of(experiments[0]), in_junctions=in_junctions)
+
+
 def model_of(experiment: Experiment) -> TrapModel:
     """With the ions in as many clusters as the protocol keeps far apart."""
     model = TrapModel.of(experiment)

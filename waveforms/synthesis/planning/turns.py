@@ -22,7 +22,6 @@ from waveforms.synthesis.planning.guides import (
     Setting,
     Style,
     Survey,
-    axial_modes,
     blend,
     smooth_step,
 )
@@ -116,7 +115,7 @@ class Reversal(Guide):
     """A crystal's radial frequency comes down, it turns by half a turn, and the frequency goes back."""
 
     def mode_groups(self, axis: int) -> list[ModeGroup]:
-        first, last = (axial_modes(wells[0], axis) for wells in (self.start, self.end))
+        first, last = (wells[0].axial_indices(axis) for wells in (self.start, self.end))
         return [([one], [two]) for one, two in zip(first, last, strict=True)]
 
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
