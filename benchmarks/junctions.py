@@ -41,7 +41,7 @@ def on_junction(trap: Calibration, ions: list[str], *steps: Content, volts: floa
     return {"ions": ions, "calibration": trap, "rig": wired, "protocol": list(steps)}
 
 
-def median_quanta(program: waveforms.Program, rigs: int = 5) -> float:
+def median_quanta(program: waveforms.Program, rigs: int = 3) -> float:
     places = tuple(1e-6 * np.array(program.summary[f"{end}_positions_um"]) for end in ("start", "end"))
     found = quanta(
         program.experiment, program.volts, Errors(1e-3, 1e-2), rigs, squeezing_every=0, places=places
@@ -58,10 +58,12 @@ def cases(x_junction: Path | None) -> dict[str, Content]:
             trap, 2 * one, move([at([1], WEST), parked], [at([1], NORTH_EAST), parked], 100)
         ),
     }
-    for speed in (4, 12, 20):
+    for speed in (4, 12, 16):
         found[f"Y, 171Yb+ and 138Ba+, {speed} m/s"] = on_junction(
             y_junction(220), mixed, move([at([1, 2], WEST)], [at([1, 2], NORTH_EAST)], 600 / speed)
         )
+        # At 12.5 MS/s a multiple of the sample rate lies a radial frequency away from the RF.
+        found[f"Y, 171Yb+ and 138Ba+, {speed} m/s"]["rig"]["sample_rate"] = "25 MS/s"
     if x_junction:
         trap = waveforms.load_calibration(x_junction)
         for name, end in (("straight", (300.0, 0.0)), ("round the corner", corner)):
@@ -75,6 +77,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--x-junction", type=Path, metavar="CALIBRATION")
     parser.add_argument("--only", default="", metavar="WORDS")
+    parser.add_argument("--rigs", type=int, default=3)
     options = parser.parse_args()
 
     def cells(name: str, content: Content) -> list[str]:
@@ -84,13 +87,17 @@ def main() -> None:
         except waveforms.RefusedError as refusal:
             return [name, str(refusal)]
         seconds, summary = time.process_time() - began, program.summary
-        figures = short(summary["expected_quanta_median"]), short(median_quanta(program))
+        figures = (
+            short(summary["expected_quanta_median"]),
+            short(median_quanta(program, options.rigs)),
+            f"{summary['axial_loss']:.1%}",
+        )
         return [name, f"{seconds:.0f} s", f"{summary['peak_voltage']:.1f} V", *figures]
 
     rows = (
         cells(name, content) for name, content in cases(options.x_junction).items() if options.only in name
     )
-    print_table(["Move", "Build", "Peak", "Forecast", "Independent"], rows)
+    print_table(["Move", "Build", "Peak", "Forecast", "Independent", "Axial quanta mixed"], rows)
 
 
 if __name__ == "__main__":

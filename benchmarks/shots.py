@@ -187,7 +187,8 @@ def _modes(trap: _Trap, volts: Array, phase: float, near: Array) -> tuple[Array,
     steps = round(2 * np.pi / trap.drive / trap.step)
     trap, size = trap._replace(step=2 * np.pi / trap.drive / steps), near.size
     held = np.tile(volts, (steps, 1))
-    # Off the RF null Newton's method needs the micromotion in its guess. Two brief flights give the RF's force.
+    # Off the RF null Newton's method needs the micromotion in its guess. Two brief flights give the RF's
+    # force.
     brief, resting = trap._replace(step=1e-3 / trap.drive), np.append(near, np.zeros(size))
     ahead, back = (_follow(brief, resting, volts, held[:1], angle)[size:] for angle in (0.0, np.pi))
     speeds = (ahead - back) / 2e-3

@@ -86,7 +86,7 @@ class SurfacePotentials(Potentials):
         gradients = np.zeros((len(points), 3, len(self.outlines) + 1), points.dtype)
         if len(owners):
             firsts = np.flatnonzero(np.diff(owners, prepend=-1))
-            gradients[..., owners[firsts]] = edge_gradients(start, end, points, firsts)
+            gradients[..., owners[firsts]] = edge_gradients(start, end, points, firsts.tolist())
         for index, electrode in enumerate((*self.outlines.values(), self.rf)):
             if curved := [shape for shape in electrode if not isinstance(shape, Polygon)]:
                 gradients[..., index] += _gradient(curved, points)

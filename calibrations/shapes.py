@@ -7,11 +7,12 @@ around the outline. It also takes complex points, which give the curvature to ro
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from calibrations.arrays import Array
 from calibrations.errors import CalibrationError
@@ -140,7 +141,7 @@ class Sector:
 Shape = Polygon | Sector
 
 
-def edge_gradients(start: Array, end: Array, points: Array, firsts: ArrayLike = (0,)) -> Array:
+def edge_gradients(start: Array, end: Array, points: Array, firsts: Sequence[int] = (0,)) -> Array:
     """The gradients (..., 3, outlines) of outlines whose straight edges (edges, 2) begin at the `firsts`.
 
     The edges run anticlockwise, or clockwise round a hole. One of length L, with its ends at the distances a

@@ -136,7 +136,7 @@ class Program(PlottableRecord):
         program = build(self.experiment, {**(changes or {}), **keys}, progress=progress)
         if "shims" in self.summary:
             return program.shimmed_to_meet(
-                {}, self.summary["shims"].get("fields"), self.summary["shims"].get("bias")
+                Meeting(), self.summary["shims"].get("fields"), self.summary["shims"].get("bias")
             )
         if not (self.is_tuned or any(entry.get("tuned") for entry in self.summary.get("triggers", ()))):
             return program

@@ -80,7 +80,8 @@ def channel_at(cells: Cells, position: tuple[float, float]) -> tuple[Point, Arra
     where = f"[{position[0] * 1e6:z.4g}, {position[1] * 1e6:z.4g}] µm"
     if not _distance_to_null(field, curvature) < NO_CHANNEL / 2 * height:
         raise RefusedError(
-            f"{where} is not under the RF null, nor in any channel of the chip. Check the position, and that the "
+            f"{where} is not under the RF null, nor in any channel of the chip. Check the position, and "
+            "that the "
             "calibration covers it.",
             "beyond_calibration",
         )
@@ -182,7 +183,7 @@ def _rough_way(cells: Cells, start: Point, end: Point) -> Array:
     corners = np.vstack([ends[0, :2], plane[visited[2:-2]], ends[1, :2]])
     count = max(round(np.linalg.norm(np.diff(corners, axis=0), axis=1).sum() / (_STRIDE * height)), 8)
     points = np.column_stack([_evenly(corners, count, 1), np.linspace(start[2], end[2], count)])
-    straight = np.linspace(*ends, count)
+    straight = np.linspace(start, end, count)
     mirrored = np.pad(points - straight, ((count - 1, count - 1), (0, 0)), "reflect", reflect_type="odd")
     return _evenly(
         straight + gaussian_filter1d(mirrored, 0.4 / _STRIDE, axis=0)[count - 1 : 1 - count], count

@@ -19,7 +19,10 @@ _FOLLOWED = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Escape:
-    """The `positions` (n, ions, 3) at each `time` (n,), with their micromotion. `ion` is the one that leaves."""
+    """The `positions` (n, ions, 3) at each `time` (n,), with their micromotion.
+
+    `ion` is the one that leaves.
+    """
 
     time: Array
     positions: Array

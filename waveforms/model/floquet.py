@@ -131,7 +131,10 @@ def require_stable(model: TrapModel, volts: Array, asked: Layout, trap: StaticTr
 
 
 def _micromotion(model: TrapModel, asked: Layout, phases: Array) -> Array | float:
-    """The shifts and velocities (rigs, 6 × ions) at those RF phases. Without them an ion off the null swings."""
+    """The shifts and velocities (rigs, 6 × ions) at those RF phases.
+
+    Without them an ion off the null swings.
+    """
     if model.averaged or not model.calibration.potentials:
         return 0.0
     ratios = model.species.charges / model.species.masses

@@ -38,7 +38,10 @@ class Junction:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`channels` are curves (n, 2) in m, good to about an eighth of the ion's height. `ends` (n, 2) are free."""
+    """`channels` are curves (n, 2) in m, good to about an eighth of the ion's height.
+
+    `ends` (n, 2) are free.
+    """
 
     channels: tuple[Array, ...]
     junctions: tuple[Junction, ...]
@@ -71,7 +74,10 @@ def find_network(cells: Cells) -> Network:
     groups = connected_components(cdist(feet, feet) < _REACH)[1] if ways else np.empty(0, int)
     places = [feet[groups == group].mean(axis=0) for group in np.unique(groups)]
     forks = [place for place in places if len(_directions(place, plane[network])) > 2]
-    places = [_centre(_centre(place, plane[network]), plane[network]) for place in forks] + _bends(plane[network], forks)
+    places = [
+        _centre(_centre(place, plane[network]), plane[network])
+        for place in forks + _bends(plane[network], forks)
+    ]
     ends = [
         point
         for point in plane[[origin, *(way[0] for way in ways)]]
@@ -88,7 +94,10 @@ def find_network(cells: Cells) -> Network:
 
 
 def _extent(cells: Cells) -> Array:
-    """The corners (2, 2) of the map. On outlines it ends where the electrodes that are not the outermost do."""
+    """The corners (2, 2) of the map.
+
+    On outlines it ends where the electrodes that are not the outermost do.
+    """
     calibration, drawn = cells.calibration, as_drawn(cells.calibration.potentials)
     corners = calibration.origin[:2] + LARGEST_MAP / 2 * calibration.height * np.array([[-1], [1]])
     if not isinstance(drawn, SurfacePotentials):

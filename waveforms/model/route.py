@@ -21,7 +21,10 @@ _STRIDE, FARTHEST, _NEAR = 1 / 8, 300, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """In the field of the `cells`, along the lab `axis`. Off that axis, its terms follow a `heading` (..., 3)."""
+    """In the field of the `cells`, along the lab `axis`.
+
+    Off that axis, its terms follow a `heading` (..., 3).
+    """
 
     cells: Cells
     axis: int
@@ -129,7 +132,10 @@ class Route:
                     end += length
             ends.append(end * 1e6)
         low, high = np.ceil(10 * ends[0]) / 10, np.floor(10 * ends[1]) / 10
-        return f"It covers the RF null from {low:g} to {high:g} µm along {name}. Stay inside that, or give a `move` a position [x, y] in a junction or another arm."
+        return (
+            f"It covers the RF null from {low:g} to {high:g} µm along {name}. Stay inside that, or give a "
+            "`move` a position [x, y] in a junction or another arm."
+        )
 
 
 def linear_route(cells: Cells) -> Route | None:

@@ -96,10 +96,19 @@ class Transfer:
 
     @classmethod
     def of(
-        cls, model: TrapModel, samples: Array, target: Target, progress: Progress = silent, tracked: int = 2
+        cls,
+        model: TrapModel,
+        samples: Array,
+        target: Target,
+        progress: Progress = silent,
+        tracked: int = 2,
+        region: Array | None = None,
     ) -> Transfer:
-        """On the rig as described, at the four RF phases."""
-        return cls(Motion(Dynamics(model), samples, target.traps, tracked=tracked, progress=progress), target)
+        """On the rig as described, at the four RF phases. An ion that leaves a `region` is lost."""
+        return cls(
+            Motion(Dynamics(model, region=region), samples, target.traps, tracked=tracked, progress=progress),
+            target,
+        )
 
     def moved_to(self, samples: Array) -> Transfer:
         return Transfer(self.motion.moved_to(samples), self.target)
@@ -122,6 +131,12 @@ class Transfer:
     def gains(self) -> Array:
         """The quanta (rigs, modes) that the ground state gains."""
         return (np.abs(self.misses[..., self.misses.shape[1] :]) ** 2).sum(axis=-1)
+
+    @property
+    def phase_quanta(self) -> float:
+        """The displacement that varies with the RF's phase, at the worst phase. No waveform can cancel it."""
+        displacements = self.misses[..., -1]
+        return float((np.abs(displacements - displacements.mean(axis=0)) ** 2).sum(axis=1).max())
 
     @property
     def axial_loss(self) -> float:

@@ -56,7 +56,10 @@ class TrapModel:
 
     @cached_property
     def coarse(self) -> TrapModel:
-        """Over twice as quick, and good to about 1e-7 quanta. Long steps cannot follow the ions in a junction."""
+        """Over twice as quick, and good to about 1e-7 quanta.
+
+        Long steps cannot follow the ions in a junction.
+        """
         if (self.phase_per_step, self.tolerance, self.averaged) == (*_COARSE, False) or self.in_junctions:
             return self
         return replace(self, phase_per_step=_COARSE[0], tolerance=_COARSE[1], averaged=False)

@@ -85,7 +85,8 @@ def _describe_routes(routes: dict[str, Any]) -> list[str]:
         name = "Bend" if junction["kind"] == "bend" else f"{junction['kind'].capitalize()} junction"
         angles = sorted(5 * round(np.degrees(angle) / 5) % 360 for angle in junction["directions"])
         lines.append(
-            f"{name} near {place(junction['position'])}, with arms towards {', '.join(f'{angle}°' for angle in angles)}."
+            f"{name} near {place(junction['position'])}, with arms towards "
+            f"{', '.join(f'{angle}°' for angle in angles)}."
         )
     if not routes["channels"]:
         return ["No channel leads away from the RF null."]

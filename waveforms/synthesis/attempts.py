@@ -41,7 +41,8 @@ def attempts(experiment: Experiment, model: TrapModel, move: SampledMove) -> lis
 
     def above(bound: float) -> Callable[[QuantisedMove], str | None]:
         def reason(best: QuantisedMove) -> str | None:
-            if best.late_line is not None or best.error < bound:
+            # No other way removes what varies with the RF's phase.
+            if best.late_line is not None or best.error < bound or best.phase_error > 0.7 * best.error:
                 return None
             return "an ion is lost" if best.error == math.inf else f"the error is {best.error:.2g}"
 

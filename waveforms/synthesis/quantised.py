@@ -66,7 +66,8 @@ class QuantisedMove:
     A move that was refined has its errors, and keeps its `objective` and its `unrounded` samples. `swing`
     is how far (m) the ions' centre strays in a move that is not meant to shift it. `late_line` is the
     index of a line that does not arrive in time, and `pressed` says that limits cut into the compensation.
-    A `reshaped` move departs from its design on purpose.
+    A `reshaped` move departs from its design on purpose. `phase_error` is the part of the error that
+    varies with the RF's phase.
     """
 
     codes: Array
@@ -80,6 +81,7 @@ class QuantisedMove:
     pressed: bool = False
     reshaped: bool = False
     attempts: tuple[Outcome, ...] = ()
+    phase_error: float = 0.0
 
     @classmethod
     def nearest(cls, quantiser: Quantiser, index: int, volts: Array, lead: int) -> QuantisedMove:
@@ -147,8 +149,8 @@ class QuantisedMove:
         if mixing > limit or iterate.total_error > 10 * _LINEAR:
             nearest = cls.nearest(quantiser, index, iterate.samples, lead)
             return replace(nearest, unrounded_error=iterate.total_error, error=iterate.total_error)
-        codes, error = Closing(quantiser, objective, iterate, limit).codes()
-        return cls(codes, lead, mixing, error, objective, iterate.samples)
+        codes, error, varying = Closing(quantiser, objective, iterate, limit).codes()
+        return cls(codes, lead, mixing, error, objective, iterate.samples, phase_error=varying)
 
 
 @dataclass(frozen=True, eq=False)

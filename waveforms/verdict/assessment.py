@@ -16,6 +16,7 @@ from waveforms.arrays import Array
 from waveforms.errors import RefusedError
 from waveforms.experiment import Experiment
 from waveforms.model.ensemble import Ensemble, is_quick
+from waveforms.model.escape import region_around
 from waveforms.model.scoring import Score, Transfer, worst_score
 from waveforms.model.target import Target
 from waveforms.model.trap_model import TrapModel
@@ -134,7 +135,8 @@ class Assessment:
             warnings.append(self._repulsion())
         if (share := self.axial_loss or 0.0) > _MIXED:
             warnings.append(
-                f"the modes mix in the junction: {share:.0%} of an axial mode's quanta end in radial modes, and "
+                f"the modes mix in the junction: {share:.0%} of an axial mode's quanta end in radial modes, "
+                "and "
                 "theirs come in. Cool all modes beforehand, or keep them apart with more RF or a slower move."
             )
         if self.strays:
@@ -251,9 +253,12 @@ def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progre
     """None if the plain samples do not hold the ions."""
     try:
         model, pairs = plain.quantiser.model, zip(plain.parts, plain.targets(parts), strict=True)
+        region = region_around(
+            model, np.vstack([move.positions.reshape(-1, 3) for move in plain.quantiser.moves])
+        )
         return worst_score(
             Transfer.of(
-                model if is_quick(model, len(volts)) else model.coarse, volts, target, progress, 0
+                model if is_quick(model, len(volts)) else model.coarse, volts, target, progress, 0, region
             ).score
             for volts, target in pairs
         )

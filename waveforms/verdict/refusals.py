@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -104,6 +105,17 @@ def late_line(experiment: Experiment, index: int, allowance: float) -> RefusedEr
     )
 
 
+def _image_near_rf(quantised: QuantisedProgram) -> str:
+    model = quantised.quantiser.model
+    beat = abs(math.remainder(model.drive / (2 * math.pi), model.rig.sample_rate))
+    return (
+        "Likely cause: the DAC's steps push the ions through their micromotion, by an amount that depends on "
+        f"the RF's phase. A multiple of the sample rate lies {beat / 1e6:.3g} MHz from the RF. Keep that "
+        "distance away from the modes' frequencies, filter the lines more, or accept it with "
+        f"`error_limit: {2 * quantised.error:.1g}`."
+    )
+
+
 def with_cause(objection: RefusedError, experiment: Experiment, quantised: QuantisedProgram) -> RefusedError:
     """The objection to a built waveform, with its likely cause."""
     lost = objection.reason == "unstable" and "during the waveform" in str(objection)
@@ -114,6 +126,10 @@ def with_cause(objection: RefusedError, experiment: Experiment, quantised: Quant
     coarsest = max(levels.step * abs(gains).max() for levels, gains in steps)
     if (lost or objection.reason == "total_error") and not experiment.refine:
         cause, text = "not_refined", "The refinement is off. Remove `refine: false`."
+    elif objection.reason == "total_error" and any(
+        move.phase_error > max(move.error, experiment.error_limit) / 2 for move in quantised.moves
+    ):
+        cause, text = "rf_phase", _image_near_rf(quantised)
     elif (
         objection.reason in ("frequency_error", "axis_error")
         or quantised.unrounded_error < experiment.error_limit / 2

@@ -19,9 +19,10 @@ _GLANCE = 20e-9
 
 @dataclass(frozen=True)
 class Survey:
-    """`excursion` is the farthest that an ion gets from the RF null, and `micromotion` its largest amplitude, in m.
+    """`excursion` is the farthest that an ion gets from the RF null, in m.
 
-    `softest` is the least eigenvalue of the ions' curvature, in rad²/s².
+    `micromotion` is the largest amplitude, in m. `softest` is the least eigenvalue of the ions' curvature, in
+    rad²/s².
     """
 
     excursion: float

@@ -72,6 +72,7 @@ MOVES = {
     "five wires": linear_experiment("3 us", 9)
     | EXACT
     | {"axis": "y", "protocol": [transport(20, 0.5, "6 us")]},
+    "lost": on_chip(transport(280, 1, "0.3 us"), ions=1, refine=False),
     "far": on_chip(transport(2800, 1.4, "10 us"), ions=1),
 }
 

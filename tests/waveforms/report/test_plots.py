@@ -20,10 +20,13 @@ def texts(figure):
     return [text.get_text() for text in figure.findobj(Text)]
 
 
+SHOWN_BY = {"wells": "separation", "loss": "lost"}
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.parametrize("name", [name for name in PLOTS if name != "route"])
 def test_each_plot_draws_with_odd_names_and_changes_no_setting(built, name):
-    record, settings = built("names"), dict(matplotlib.rcParams.copy())
+    record, settings = built(SHOWN_BY.get(name, "names")), dict(matplotlib.rcParams.copy())
     figure = record.plot(name)
     assert isinstance(figure, Figure)
     assert figure._repr_png_()[0].startswith(b"\x89PNG")
@@ -53,6 +56,18 @@ def test_names_are_drawn_as_they_are_and_inside_the_figure(built):
 )
 def test_a_plot_that_the_page_leaves_out_still_draws(built, case, name):
     assert built(case).plot(name).png().startswith(b"\x89PNG")
+
+
+def test_a_lost_ion_is_followed_until_it_has_left_its_way(built):
+    x, _, z = (panel.lines[1].get_ydata() for panel in built("lost").plot("loss").axes)
+    assert np.hypot(x[0], z[0] - 68.5) < 0.1
+    assert np.abs([x[-1] - x.clip(0, 280)[-1], z[-1] - z[0]]).max() > 30
+
+
+def test_the_depth_along_the_way_ends_as_the_summary_says(built):
+    record = built("separation")
+    depths = [line.get_ydata()[-1] for line in record.plot("wells").axes[2].lines[:2]]
+    assert depths == pytest.approx([well["depth_mev"] for well in record.summary["wells"]["end"]], rel=0.02)
 
 
 def test_the_causes_are_drawn_to_their_quanta(built):

@@ -101,6 +101,7 @@ def test_shims_cancel_a_new_field_and_the_moves_still_meet(library):
 
 def test_shims_replace_earlier_ones_and_never_pass_a_limit(library):
     program = library.moves[LOAD, STORE]
+    assert on_rigs(program.shimmed(FIELDS).rebuild(), FIELD, 1)[1] < 0.1
     assert on_rigs(program.shimmed(FIELDS).shimmed([]), 0 * FIELD, 1)[1] < 0.01
     with pytest.raises(waveforms.RefusedError, match="with the field in the calibration"):
         program.shimmed({"field": ["0 V/m", "50000 V/m", "0 V/m"]})

@@ -16,4 +16,4 @@ protocol:
   - {kind: move, to: south, duration: 80 us}
   - {kind: move, to: reversed, duration: 80 us}
 
-tolerances: {gain: 0.1 %, cutoff: 1 %, rf_noise: -170 dBc/Hz}
+tolerances: {gain: 0.1 %, cutoff: 1 %, rf_noise: -180 dBc/Hz}

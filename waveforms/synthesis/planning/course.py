@@ -121,7 +121,7 @@ def _smoothed(setting: Setting, guides: Sequence[Guide], aims: list[Aim], volts:
         terms = Terms.joined(parts)
         ends = (terms.made(solver.start) - terms.wanted)[[0, -1]]
         volts = solver.solve(
-            replace(terms, wanted=terms.wanted + np.linspace(*ends, len(volts))), margin=MARGIN / 4
+            replace(terms, wanted=terms.wanted + np.linspace(ends[0], ends[1], len(volts))), margin=MARGIN / 4
         )
         if max(moved for _, moved in relaxed) < _SETTLED:
             break

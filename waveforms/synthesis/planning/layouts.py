@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -40,7 +41,8 @@ def stated_layout(experiment: Experiment, model: TrapModel, wells: Sequence[Stat
     for lower, upper in combinations(made, 2):
         if math.dist(lower.null, upper.null) < NEAREST_WELLS:
             raise InputError(
-                f"two wells are at {lower.null[experiment.axis] * 1e6:.4g} µm. Put their ions in one, or move one of them."
+                f"two wells are at {lower.null[experiment.axis] * 1e6:.4g} µm. Put their ions in one, or "
+                "move one of them."
             )
     return Layout(tuple(made))
 
@@ -58,10 +60,11 @@ def named_layouts(experiment: Experiment, model: TrapModel) -> dict[str, Layout]
 
 def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
     axis, plane = experiment.axis, experiment.plane
-    null, heading = _place(Route(model.cells, axis), stated.position)
+    null, heading = place_of(Route(model.cells, axis), stated.position)
     if heading is not None and (stated.depth or 2 in plane):
         raise InputError(
-            f"a well off the RF null along {'xyz'[axis]} can have no `depth`, and no `plane` with z. Leave those out."
+            f"a well off the RF null along {'xyz'[axis]} can have no `depth`, and no `plane` with z. Leave "
+            "those out."
         )
     radial = stated.radial_frequency or 0.0
     if len(stated.ions) > 1 and 0 < radial <= stated.frequency:
@@ -71,7 +74,7 @@ def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
     pair = (_TURN * stated.frequency, _TURN * radial * (stated.tilt is None))
     return Well(
         pair[::-1] if plane.index(axis) and heading is None else pair,
-        angle=0.0 if heading is None else math.atan2(heading[plane[1]], heading[plane[0]]),
+        angle=0.0 if heading is None else channel_angle(heading, plane),
         plane=plane,
         null=null,
         ions=stated.ions,
@@ -85,9 +88,14 @@ def _well(experiment: Experiment, model: TrapModel, stated: StatedWell) -> Well:
     )
 
 
-def _place(route: Route, position: float | tuple[float, float]) -> tuple[Point, Array | None]:
+def place_of(route: Route, position: float | tuple[float, float]) -> tuple[Point, Array | None]:
     """A well's point, and the direction of its channel unless it is on the RF null along the axis."""
     if not isinstance(position, tuple):
+        if route.axis != 2 and has_channels(route.cells) and np.isnan(route.points(position)).any():
+            # The null ends at a junction, but the channel may go on along the axis.
+            x, y, _ = np.where(np.arange(3) == route.axis, position, route.cells.calibration.origin)
+            with suppress(RefusedError):
+                return channel_at(route.cells, (float(x), float(y)))
         return route.point(position), None
     if (axis := route.axis) == 2:
         raise InputError("a `position` in the chip's plane needs a trap along x or y. Give the one along z.")
@@ -103,6 +111,10 @@ def _place(route: Route, position: float | tuple[float, float]) -> tuple[Point, 
             "beyond_calibration",
         )
     return null, None
+
+
+def channel_angle(heading: Array, plane: tuple[int, int]) -> float:
+    return math.atan2(heading[plane[1]], heading[plane[0]])
 
 
 def require_known(model: TrapModel, wells: int, travels: bool) -> None:

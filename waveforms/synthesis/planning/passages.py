@@ -1,7 +1,8 @@
 """A well's passage through the channels and junctions of a chip.
 
-The static field balances the pseudopotential's force, and the well's weakest axis turns with the way. Where the
-RF confines little, the axial frequency falls so that it stays the lowest, which keeps the modes from mixing.
+The static field balances the pseudopotential's force, and the well's weakest axis turns with the way. Where
+the RF confines little, the axial frequency falls so that it stays the lowest, which keeps the modes from
+mixing.
 """
 
 from __future__ import annotations
@@ -45,8 +46,8 @@ _ROUNDINGS, _LEVELLINGS, _STATIONS = (0.1, 0.25), (0.2, 0.6, 1.5), 61
 _AXIAL_SHARES = (0.2, 0.12)
 # In heights of the ion: how near a passage may come to another well.
 _CLEARANCE = 0.9
-# A passage's axis may lean so many times as far as a well's at rest, and its slowest mode must keep this share
-# of the curvature that is meant.
+# A passage's axis may lean so many times as far as a well's at rest, and its slowest mode must keep this
+# share of the curvature that is meant.
 _LEANING, _SOFTEST = 8.0, 0.1
 _ACROSS = np.delete(np.arange(8), [AXIAL_FORCE, AXIAL_CURVATURE])
 
@@ -133,7 +134,8 @@ def guides_between(
     paired = {well for pair in pairs for well in pair}
     if any(well.in_channel for well in {*start.wells, *end.wells} - paired):
         raise RefusedError(
-            f"wells are split and merged only on the RF null along {'xyz'[axis]}. Carry the ions there first.",
+            f"wells are split and merged only on the RF null along {'xyz'[axis]}. Carry the ions there "
+            "first.",
             "several_moves",
         )
     first, last = (
@@ -173,7 +175,8 @@ def _guide(model: TrapModel, one: Well, two: Well) -> Carry:
     if before != after:
         arriving = before if after == two.ions else before[::-1]
         raise RefusedError(
-            f"the ions arrive in the order {[ion + 1 for ion in arriving]}. Write that in the layout. To reverse "
+            f"the ions arrive in the order {[ion + 1 for ion in arriving]}. Write that in the layout. To "
+            "reverse "
             f"them, go by way of a third arm.",
             "several_moves",
         )
@@ -266,7 +269,8 @@ def _require_clear(guides: Sequence[Guide], height: float) -> None:
             if gaps.min() < min(_CLEARANCE * height, 0.99 * gaps[0], 0.99 * gaps[-1]):
                 x, y, _ = 1e6 * places[2 * index][gaps.argmin()]
                 raise RefusedError(
-                    f"the well of ions {[ion + 1 for ion in guide.ions]} would meet another at [{x:z.0f}, {y:z.0f}] µm. "
+                    f"the well of ions {[ion + 1 for ion in guide.ions]} would meet another at [{x:z.0f}, "
+                    f"{y:z.0f}] µm. "
                     "Move that out of the way first.",
                     "several_moves",
                 )

@@ -130,7 +130,7 @@ def barrier_rows(model: TrapModel, profile: Profile, ion: Ion, places: Array, ba
 
 
 def cannot_hold(model: TrapModel, places: Array, volts: Array) -> Exception:
-    """The error for wells at `places` (m), along the axis or in the plane, that the best `volts` do not make."""
+    """The error for wells at `places` (m), on the axis or in the plane, that the best `volts` miss."""
     texts = [", ".join(f"{value:zg}" for value in np.atleast_1d(place)) for place in (1e6 * places).round(1)]
     where = " and ".join(f"[{text}]" if places.ndim > 1 else text for text in texts)
     low, high = model.wiring.channel_bounds

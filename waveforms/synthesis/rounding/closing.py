@@ -32,27 +32,27 @@ class Closing:
     unrounded: Iterate
     limit: float
 
-    def codes(self) -> tuple[Array, float]:
-        """With their total error."""
+    def codes(self) -> tuple[Array, float, float]:
+        """With their total error, and the part of that which varies with the RF's phase."""
         dac, mixing = self.quantiser.dac, self.unrounded.mixing_error
         shaper = Shaper.of(self.unrounded.transfer, dac)
-        codes, displaced = self._at_rest(shaper, dac.exact_codes(self.unrounded.samples))
+        codes, displaced, varying = self._at_rest(shaper, dac.exact_codes(self.unrounded.samples))
         if replace(self.objective, mixing=True).steers_mixing:
             # Codes that are shaped to leave the displacements alone can still modulate the curvature.
             mixing = (rounded := self.unrounded.moved_to(dac.volts(codes))).mixing_error
             if mixing > (1 - _DISPLACED) * self.limit:
                 codes = self._unmixed(rounded, codes)
-                codes, displaced = self._at_rest(shaper, codes)
+                codes, displaced, varying = self._at_rest(shaper, codes)
                 mixing = rounded.moved_to(dac.volts(codes)).mixing_error
-        if mixing + displaced > self.limit > mixing:
+        if mixing + displaced > self.limit > mixing + varying:
             # A few strong electrodes make no finer DAC among them, so only a search finds codes that cancel.
             moved_to = replace(self.objective, mixing=False, closing=True).at(dac.volts(codes)).moved_to
             goal = (self.limit - mixing) / 4
             codes, displaced = cancel_rounding(codes, dac, self.quantiser.limits, moved_to, goal)
-        return codes, mixing + displaced
+        return codes, mixing + displaced, varying
 
-    def _at_rest(self, shaper: Shaper, codes: Array) -> tuple[Array, float]:
-        """Whole codes near `codes`, and the quanta of the displacements that they leave."""
+    def _at_rest(self, shaper: Shaper, codes: Array) -> tuple[Array, float, float]:
+        """Whole codes near `codes`, the quanta of displacement that they leave, and its `phase_quanta`."""
 
         def played(codes: Array) -> Transfer:
             dynamics, target = Dynamics(self.quantiser.model, linearised=False), self.objective.target
@@ -62,8 +62,8 @@ class Closing:
         for _ in range(_ROUNDS):
             displacements = as_real(transfer.misses[..., -1].mean(axis=0))
             transfer = played(codes := shaper.codes(codes, self.quantiser.limits, displacements))
-            tried.append((codes, float(transfer.gains.sum(axis=1).max())))
-            if tried[-1][1] < _DISPLACED * self.limit:
+            tried.append((codes, float(transfer.gains.sum(axis=1).max()), transfer.phase_quanta))
+            if tried[-1][1] < _DISPLACED * self.limit + 1.1 * transfer.phase_quanta:
                 break
         return min(tried, key=lambda entry: entry[1])
 

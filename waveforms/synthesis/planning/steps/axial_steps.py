@@ -14,7 +14,14 @@ from waveforms.errors import InputError
 from waveforms.experiment import Shuttle
 from waveforms.model.layout import SAME, Layout, Well
 from waveforms.model.route import Route
-from waveforms.synthesis.planning.layouts import NEAREST_WELLS, described, require_aligned, require_known
+from waveforms.synthesis.planning.layouts import (
+    NEAREST_WELLS,
+    channel_angle,
+    described,
+    place_of,
+    require_aligned,
+    require_known,
+)
 from waveforms.synthesis.planning.matching import SAME_PLACE
 from waveforms.synthesis.planning.move import Move
 from waveforms.synthesis.planning.pairs import Approach
@@ -109,9 +116,12 @@ class _AxialPlan(StepPlan):
             wells, places, np.resize(frequencies, len(places)).tolist(), strict=True
         ):
             pair = (_TURN * frequency, _TURN * radial)
-            well = replace(
-                well, frequencies=pair[::-1] if well.axial(route.axis) else pair, null=route.point(place)
-            )
+            null, heading = place_of(route, place)
+            if heading is None:
+                well = replace(well, frequencies=pair[::-1] if well.axial(route.axis) else pair, null=null)
+            else:
+                angle = channel_angle(heading, well.plane)
+                well = replace(well, frequencies=pair, angle=angle, null=null, depth=None, in_channel=True)
             placed.append(replace(well, tilt=None, splitting=None, radial=None) if radial else well)
         return Layout(tuple(placed))
 
