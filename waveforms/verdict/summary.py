@@ -228,6 +228,7 @@ def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
     return {
         **forecast_entries(forecast),
         "part_forecasts": list(map(forecast_entries, outlook.forecasts)),
+        "expected_displacements": list(forecast.displaced),
         "splitting_field": min(map(abs, window.kept)) if window and outlook.parts else None,
         "splitting_window": list(window.kept) if window and outlook.parts else None,
         "quiet_field_window": list(window.quiet) if window else None,

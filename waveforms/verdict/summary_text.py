@@ -121,6 +121,7 @@ def _forecast(summary: Mapping[str, Any]) -> list[str]:
             f"most from {listed}"
             + ", and more from their acting together" * (summary["expected_quanta"] > 2 * alone)
         )
+    lines += _worst_modes(summary)
     if summary["tolerances_at_zero"]:
         lines.append(f"left at zero, so not counted: {', '.join(summary['tolerances_at_zero'])}")
     doppler, cooled = summary["doppler_quanta"], f"Doppler-cooled to {DOPPLER_TEMPERATURE * 1e3:g} mK"
@@ -129,6 +130,16 @@ def _forecast(summary: Mapping[str, Any]) -> list[str]:
         *lines,
         f"{cooled}, an ion is lost" if doppler >= LOST / 2 else f"{cooled}, it gains {gain} quanta more",
     ]
+
+
+def _worst_modes(summary: Mapping[str, Any]) -> list[str]:
+    """For several ions. The summary has the frequencies of the last part only."""
+    displaced = summary.get("expected_displacements", ())
+    if len(displaced) <= 3 or len(summary["part_forecasts"]) > 1 or not max(displaced) > 0:
+        return []
+    modes = sorted(zip(displaced, summary["end_frequencies_hz"], strict=True), reverse=True)[:_CAUSES_SHOWN]
+    listed = (f"{frequency / 1e3:.1f} kHz ({quanta_text(quanta)})" for quanta, frequency in modes)
+    return [f"the modes that are displaced most are at {', '.join(listed)}"]
 
 
 def _motion(summary: Mapping[str, Any]) -> list[str]:
