@@ -33,7 +33,9 @@ def refinement_row(experiment: Source, quick: bool) -> list[str]:
 def robust_row(experiment: Source) -> list[str]:
     plain, _ = _timed_build(experiment, {"robust": None, "expected_limit": None})
     robust, seconds = _timed_build(experiment, {"robust": {"extra_time": "3 us"}, "expected_limit": None})
-    figures = [own.summary[key] for own in (plain, robust) for key in ("tolerance_quanta", "expected_quanta")]
+    figures = [
+        program.summary[key] for program in (plain, robust) for key in ("tolerance_quanta", "expected_quanta")
+    ]
     peaks = (
         f"{plain.summary['peak_electrode_voltage']:.3g} → {robust.summary['peak_electrode_voltage']:.3g} V"
     )
@@ -70,7 +72,9 @@ def main() -> None:
         experiments["Ring, 400 kHz and 1.3 MHz in 2.4 µs, 500 kHz RC"] = other
     if options.golden_gate:
         experiments |= rigs.golden_gate_experiments(options.golden_gate)
-    print_table(["Rig", *header, "Build"], ([name, *_cells(row, own)] for name, own in experiments.items()))
+    print_table(
+        ["Rig", *header, "Build"], ([name, *_cells(row, content)] for name, content in experiments.items())
+    )
 
 
 if __name__ == "__main__":

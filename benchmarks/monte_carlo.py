@@ -30,7 +30,7 @@ _TURN = on_ring()["protocol"][0]
 
 
 def stated_errors(experiment: Experiment) -> Errors:
-    return Errors(**{own.name: getattr(experiment.tolerances, own.name, 0.0) for own in fields(Errors)})
+    return Errors(**{entry.name: getattr(experiment.tolerances, entry.name, 0.0) for entry in fields(Errors)})
 
 
 def forecast_rows(rigs: int) -> Iterator[list[str]]:

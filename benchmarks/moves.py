@@ -65,7 +65,8 @@ def confirm(
     else:
         ends, angle = step.end or step.start, 0.0
         wells = [
-            (place, [own]) for place, own in zip(ends, np.resize(step.frequencies, len(ends)), strict=True)
+            (place, [frequency])
+            for place, frequency in zip(ends, np.resize(step.frequencies, len(ends)), strict=True)
         ]
         allowed = {k: [k] if len(ends) == len(step.start or [0]) else list(ions) for k in ions}
         allowed = {0: [1], 1: [0]} if isinstance(step, Exchange) else allowed
@@ -135,7 +136,7 @@ def main() -> None:
         if options.forecasts
         else (header, partial(accuracy_cells, quick=options.quick))
     )
-    print_table(["Move", "Duration", *header], ([name, *cells(own)] for name, own in chosen.items()))
+    print_table(["Move", "Duration", *header], ([name, *cells(content)] for name, content in chosen.items()))
 
 
 if __name__ == "__main__":

@@ -132,9 +132,9 @@ def exact_gradient(trap: Calibration, ion: Ion) -> Callable[[Array, Array], Arra
         )
     layout = trap.potentials
     electrodes = [*(layout.outlines[name] for name in trap.electrodes), layout.rf]
-    outlines = [(index, shape_wires(shape)) for index, own in enumerate(electrodes) for shape in own]
-    wires = np.hstack([own for _, own in outlines])
-    owners = np.concatenate([np.full(own.shape[1], index) for index, own in outlines])
+    outlines = [(index, shape_wires(shape)) for index, shapes in enumerate(electrodes) for shape in shapes]
+    wires = np.hstack([edges for _, edges in outlines])
+    owners = np.concatenate([np.full(edges.shape[1], index) for index, edges in outlines])
     wires[5, owners == len(trap.electrodes)] *= trap.rf.amplitude
     return lambda r, volts: stray(r) + wire_gradients(wires, owners, r, volts)
 
@@ -167,8 +167,10 @@ class _Ions:
         bend = np.concatenate([pull[:, 0, :, None].real, 1e20 * pull.imag.mT @ motion[:, :half, 1:]], axis=-1)
         return np.concatenate([motion[:, half:], -bend], axis=1).ravel()
 
-    def starting(self, own: Array) -> Array:
-        return np.concatenate([own[..., None], np.tile(np.eye(self.size), (len(own), 1, 1))], axis=-1).ravel()
+    def starting(self, states: Array) -> Array:
+        return np.concatenate(
+            [states[..., None], np.tile(np.eye(self.size), (len(states), 1, 1))], axis=-1
+        ).ravel()
 
     def integrate(self, slope: Callable[..., Array], span: tuple[float, float], state: Array) -> Array:
         return solve_ivp(slope, span, state, "DOP853", rtol=self.tolerance, atol=self.tolerance).y[:, -1]

@@ -53,8 +53,8 @@ def rig(
         "sample_rate": rate,
         "instruments": {"dac": {"model": "generic", "channels": count, "bits": bits, "range": f"{volts} V"}},
         "lines": {
-            f"e{number}": {"channel": f"dac.{channel}", "gain": gain, "filters": own, **every_line}
-            for number, (own, channel, gain) in enumerate(lines, 1)
+            f"e{number}": {"channel": f"dac.{channel}", "gain": gain, "filters": line_filters, **every_line}
+            for number, (line_filters, channel, gain) in enumerate(lines, 1)
         },
     }
 
@@ -124,7 +124,7 @@ def linear_experiment(duration: str, electrodes: int = 27) -> Content:
     for count, side in (((electrodes - 1) // 2, (-900, -150)), (electrodes // 2, (150, 900))):
         shapes += [strip(*side, 150 * (k - count / 2), 150) for k in range(count)]
     rails = strip(-150, -50, -5000, 10000) + strip(50, 150, -5000, 10000)
-    trap = SurfaceTrap({f"e{k}": own for k, own in enumerate(shapes, 1)}, rails, 40e6, 40.0)
+    trap = SurfaceTrap({f"e{k}": outline for k, outline in enumerate(shapes, 1)}, rails, 40e6, 40.0)
     lines = rig([[rc(400 + 4 * k)] for k in range(electrodes)], volts=40)
     return rotation(
         lines, ("700 kHz", "1.2 MHz"), duration, calibration=trap.calibration(trap.null()), plane=["y", "x"]

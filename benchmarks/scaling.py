@@ -106,7 +106,7 @@ def _map_and_export(count: int) -> None:
     curvature = unit**2 * design.curvature(np.linspace(0, design.duration, count))
     volts = voltage_map(model, experiment.plane, tuple(model.calibration.origin)).solve(curvature, time=time)
     levels = model.levels(volts.min(axis=0), volts.max(axis=0))
-    codes = np.column_stack([own.codes(column) for own, column in zip(levels, volts.T, strict=True)])
+    codes = np.column_stack([channel.codes(column) for channel, column in zip(levels, volts.T, strict=True)])
     playlist = Playlist(rig.sample_rate, rig.channels, levels, (codes,))
     volts = playlist.volts(0)
     model.wiring.check(volts, time)

@@ -50,7 +50,9 @@ class Trap(AbstractTrapModel):
         return hessians(problem["dc"], np.ravel(at)).reshape(-1, *np.shape(at[0]), 3, 3)
 
     def pseudo_gradient(self, x: Any, y: Any, z: Any, *_: Any, **__: Any) -> np.ndarray:
-        bend, slope = (own(problem["rf"], np.ravel([x, y, z])).sum(axis=0) for own in (hessians, gradients))
+        bend, slope = (
+            derivative(problem["rf"], np.ravel([x, y, z])).sum(axis=0) for derivative in (hessians, gradients)
+        )
         return (problem["pseudo"] * bend @ slope).reshape(*np.shape(x), 3)
 
     def pseudo_hessian(self, x: Any, y: Any, z: Any, *_: Any, **__: Any) -> np.ndarray:

@@ -28,10 +28,10 @@ def ring(corner_error: float = 0.0, seed: int = 0, volts: float = 30.0) -> Calib
     )
     outlines = [np.array([middle[k], outer[k], outer[k + 1], middle[k + 1]]) for k in range(8)] + [inner[:8]]
     shapes = {
-        f"e{k}": [Polygon(own + corner_error * random.standard_normal(own.shape))]
-        for k, own in enumerate(outlines, 1)
+        f"e{k}": [Polygon(outline + corner_error * random.standard_normal(outline.shape))]
+        for k, outline in enumerate(outlines, 1)
     }
-    exact = {f"e{k}": [Polygon(own)] for k, own in enumerate(outlines, 1)}
+    exact = {f"e{k}": [Polygon(outline)] for k, outline in enumerate(outlines, 1)}
     trap = SurfaceTrap(exact, [Polygon(middle[:8]), Polygon(inner[:8], hole=True)], 40e6, volts)
     # Misplaced corners may overlap, which only a new trap would object to.
     object.__setattr__(trap, "electrodes", shapes)
@@ -49,7 +49,7 @@ def chip(pairs: int = 11) -> Calibration:
     shapes = [strip(*edges[k : k + 2], *side) for side in ((0, 42), (-42, 0)) for k in range(pairs)]
     shapes += [strip(-end, end, 112, 600), strip(-end, end, -600, -112)]
     rails = strip(-end, end, 42, 112) + strip(-end, end, -112, -42)
-    trap = SurfaceTrap({f"e{k}": own for k, own in enumerate(shapes, 1)}, rails, 40e6, 70.0)
+    trap = SurfaceTrap({f"e{k}": outline for k, outline in enumerate(shapes, 1)}, rails, 40e6, 70.0)
     return trap.calibration(trap.null())
 
 

@@ -25,7 +25,7 @@ _CHECKED = {"tolerances": {"gain": 0, "cutoff": 0}, "frequency_limit": 1}
 def cases() -> dict[str, Content]:
     merge = {"kind": "merge", "from": ["-70 um", "70 um"], "frequency": "1.2 MHz", "duration": "15 us"}
     more = {"Merge": on_chip(merge), "Shared channels": on_ring(rig=paired_rig([rc(500)]))}
-    return {name: own | {"tolerances": RING_ERRORS} for name, own in (moves() | more).items()}
+    return {name: content | {"tolerances": RING_ERRORS} for name, content in (moves() | more).items()}
 
 
 def hidden(experiment: Content, seed: int, times: float = 1.0) -> Content:
@@ -35,7 +35,8 @@ def hidden(experiment: Content, seed: int, times: float = 1.0) -> Content:
         line["gain"] *= 1 + times * 0.002 * random.standard_normal()
         speed = 1 + times * 0.03 * random.standard_normal()
         line["filters"] = [
-            own | {"cutoff": f"{float(own['cutoff'].split()[0]) * speed} kHz"} for own in line["filters"]
+            stage | {"cutoff": f"{float(stage['cutoff'].split()[0]) * speed} kHz"}
+            for stage in line["filters"]
         ]
     trap: Calibration = experiment["calibration"]
     if trap is ring():
@@ -49,7 +50,7 @@ def hidden(experiment: Content, seed: int, times: float = 1.0) -> Content:
 def true_quanta(lab: Any, program: waveforms.Program) -> np.ndarray:
     """Slowest mode first. The summary has only the sum of the squeezing, which is shared out."""
     summary = waveforms.check(lab, program.volts)
-    quanta = np.array([own["amplitude"] ** 2 for own in summary["displacements"]])
+    quanta = np.array([mode["amplitude"] ** 2 for mode in summary["displacements"]])
     return quanta[np.argsort(summary["end_frequencies_hz"])] + summary["squeezing_quanta"] / len(quanta)
 
 
@@ -63,7 +64,7 @@ class Run:
     warnings: int = 0
 
     def after(self, readings: int) -> float:
-        return self.quanta[max(own for own in self.quanta if own <= readings)]
+        return self.quanta[max(count for count in self.quanta if count <= readings)]
 
 
 def tune(experiment: Content, seed: int, most: int = 24, times: float = 1.0) -> Run:
@@ -96,11 +97,11 @@ def row(name: str, seeds: int) -> str:
     falling = [[run.after(readings) for run in runs] for readings in (0, 12, 24)]
     cells = [
         name,
-        *(f"{np.median(own):.2g} ({max(own):.2g})" for own in falling),
+        *(f"{np.median(quanta):.2g} ({max(quanta):.2g})" for quanta in falling),
         f"{np.median([run.forecast for run in runs]):.2g}",
         f"{np.median([max(run.quanta) for run in runs]):g}",
         str(sum(run.warnings for run in runs)),
-        f"{np.median([own for run in runs for own in run.seconds]) / build:.2f}",
+        f"{np.median([spent for run in runs for spent in run.seconds]) / build:.2f}",
     ]
     return f"| {' | '.join(cells)} |"
 

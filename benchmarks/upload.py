@@ -60,9 +60,9 @@ def transfers(address: str) -> list[Row]:
     manager.visalib.sessions[tuned.session].interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     samples = np.random.default_rng(0).integers(-32767, 32767, 1_000_000, dtype="<i2")
 
-    def timed(own: Callable[[], object], theirs: Callable[[Any], object]) -> list[float]:
+    def timed(ours: Callable[[], object], theirs: Callable[[Any], object]) -> list[float]:
         return side_by_side(
-            lambda: (own(), link.query("SYST:ERR?")),
+            lambda: (ours(), link.query("SYST:ERR?")),
             *(lambda peer=peer: (theirs(peer), peer.query("SYST:ERR?")) for peer in (plain, tuned)),
         )
 

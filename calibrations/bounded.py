@@ -123,7 +123,7 @@ def range_refusal(volts: Array, spare: Array, wiring: Wiring, time: Array | None
 
 def beyond_range(fault: str, wiring: Wiring, channel: int, upper: bool, widening: float = 0.0) -> RangeError:
     """For a `channel` that is held back by its `upper` bound, or else by its lower."""
-    low, high = (own[channel] for own in wiring.channel_bounds)
+    low, high = (bounds[channel] for bounds in wiring.channel_bounds)
     _, gain, offset = wiring.tightest(channel, upper)
 
     def advice(share: float) -> str:

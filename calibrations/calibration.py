@@ -143,7 +143,9 @@ class Calibration:
         stated = np.pad(pack(self.gradient, self.curvature), ((0, 2), (0, 0)))
         total = np.append(volts, [1, 0]) @ self._shares(stated)[:, :-1]
         return {
-            name: own for name, own in zip(self.potentials.electrodes, total.tolist(), strict=True) if own
+            name: volts_here
+            for name, volts_here in zip(self.potentials.electrodes, total.tolist(), strict=True)
+            if volts_here
         }
 
     def shares(self, ion: Ion) -> Array:
@@ -160,11 +162,11 @@ class Calibration:
         assert self.potentials
         names = self.potentials.electrodes
         rows = [*map(names.index, self.electrodes), -1, -1]
-        own = self._terms_at_origin[rows, :9]
-        own[-2], own[-1, :3] = 0, 0
+        terms_here = self._terms_at_origin[rows, :9]
+        terms_here[-2], terms_here[-1, :3] = 0, 0
         # What a fit has scaled stays scaled everywhere. Any other change is quadratic.
-        weighted = own * np.repeat([self.height**-2, 1], [3, 6])
-        sizes = (weighted * own).sum(axis=1)
+        weighted = terms_here * np.repeat([self.height**-2, 1], [3, 6])
+        sizes = (weighted * terms_here).sum(axis=1)
         floor = 1e-18 * sizes.max() + 1e-300  # an electrode that does nothing at the null is not scaled
         factors = ((weighted * stated[:, :9]).sum(axis=1) + floor) / (sizes + floor)
         shares = factors[:, None] * np.eye(len(names) + 1)[rows]

@@ -55,13 +55,13 @@ def fit_axis(
 
     Also gives the most by which a pattern misses its multipole at a position, as a share of it.
     """
-    gradients = np.array([own.gradient for own in calibrations])
-    curvatures = np.array([own.curvature for own in calibrations])
+    gradients = np.array([local.gradient for local in calibrations])
+    curvatures = np.array([local.curvature for local in calibrations])
     _require_axis(gradients, curvatures, positions, axis)
-    height = float(np.median([own.height for own in calibrations]))
+    height = float(np.median([local.height for local in calibrations]))
     radius = max(height, float(np.diff(positions).max()))
     stated, sources, designs = _rings(gradients, curvatures, positions, axis, radius)
-    patterns = np.array([own.span for own in calibrations], dtype=float).mT
+    patterns = np.array([local.span for local in calibrations], dtype=float).mT
     patterns /= np.linalg.norm(patterns, axis=2, keepdims=True)
     # Positions that are far apart cannot tell noise from signal.
     ridges = _RIDGES if np.diff(positions).min() < 0.25 * radius else _RIDGES[2:3]
@@ -177,7 +177,7 @@ def _fit(design: Array, stated: Array, patterns: Array, ridges: Array) -> Array:
     misses = patterns @ (stated - (design @ weights).mT)
     some = np.unique(np.linspace(0, len(design) - 1, _MOST_EQUATIONS // misses[0].size).round().astype(int))
     design, patterns, misses = design[some], patterns[some], misses[some]
-    overlaps = (np.tensordot(own, own, (2, 2)) for own in (patterns, design))
+    overlaps = (np.tensordot(columns, columns, (2, 2)) for columns in (patterns, design))
     gram = np.einsum("kmln,ktlu->kmtlnu", *overlaps).reshape(misses.size, -1)
 
     def solve(ridge: float) -> tuple[float, Array]:

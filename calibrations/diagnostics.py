@@ -32,9 +32,13 @@ def calibration_warnings(calibration: Calibration) -> tuple[str, ...]:
         found += [_laplace({"the RF": rf.curvature}), _size("the RF", float(np.linalg.norm(rf.curvature, 2)))]
     if rf and rf.q is not None:
         found.append(_laplace({"the RF (its q values, whose signs matter)": rf.q}))
-    if isinstance(own := calibration.potentials, ControlPotentials) and own.detour > LONG_DETOUR:
+    if (
+        isinstance(potentials := calibration.potentials, ControlPotentials)
+        and potentials.detour > LONG_DETOUR
+    ):
         found.append(
-            f"a transport's voltages may differ from the control file's patterns by {own.detour:.0%}, and "
+            "a transport's voltages may differ from the control file's patterns by "
+            f"{potentials.detour:.0%}, and "
             "its field may be as wrong. For a transport, import grids, outlines, or the least voltages on "
             "all electrodes for all eight multipoles."
         )

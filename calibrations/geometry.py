@@ -43,7 +43,7 @@ class SurfaceTrap:
     def null(self) -> Array:
         """Where the RF field vanishes (3,), in m."""
         outline = np.concatenate(
-            [own.corners if isinstance(own, Polygon) else own.probes() for own in self.rf]
+            [shape.corners if isinstance(shape, Polygon) else shape.probes() for shape in self.rf]
         )
         for foot in (np.array(self.near), (outline.min(axis=0) + outline.max(axis=0)) / 2):
             farthest = np.linalg.norm(outline - foot, axis=1).max()

@@ -88,7 +88,7 @@ def fit_region(
         boxes.insert(0, np.full(3, np.inf))
     for half in boxes:
         inside = [_within(points - origin, half, radius) for points in point_sets]
-        if (counts := tuple(int(own.sum()) for own in inside)) in tried:
+        if (counts := tuple(int(mask.sum()) for mask in inside)) in tried:
             continue
         tried.add(counts)
         cut = [(np.flatnonzero(kept), group) for kept, group in zip(inside, groups, strict=True)]
@@ -123,7 +123,8 @@ def electrode_height(grids: Sequence[Grid], origin: Array, local: Sequence[GridF
         cubic = cubic_size(grids[rf].points, grids[rf].values, origin, 0.3 * height)
         return min(height, float(3.3 * np.linalg.norm(local[rf].curvature) / cubic)) if cubic else height
     gradient, curvature = (
-        float(np.linalg.norm(own)) for own in zip(*((f.gradient, f.curvature) for f in local), strict=True)
+        float(np.linalg.norm(terms))
+        for terms in zip(*((f.gradient, f.curvature) for f in local), strict=True)
     )
     reach = max(fit.radius for fit in local)
     height = min(2 * gradient / curvature, 1e3 * reach) if gradient and curvature else 10 * reach
@@ -182,10 +183,12 @@ def _fit(
             wanted = values - values.mean(axis=0)
         found, missed = smooth_fit(design, wanted)
         weights[:, columns] = height * found[: len(sources)]
-        misses[columns], variations[columns] = (np.sqrt(np.mean(own**2, axis=0)) for own in (missed, wanted))
+        misses[columns], variations[columns] = (
+            np.sqrt(np.mean(array**2, axis=0)) for array in (missed, wanted)
+        )
     faces[:, 3] = height * faces[:, 3] - faces[:, :3] @ origin
     potentials = SourcePotentials(names, origin, height, origin + height * sources, weights, faces)
-    bounds = [np.max([own.min_bound for own in hulls], 0), np.min([own.max_bound for own in hulls], 0)]
+    bounds = [np.max([hull.min_bound for hull in hulls], 0), np.min([hull.max_bound for hull in hulls], 0)]
     return RegionFit(potentials, origin + height * np.array(bounds), share, misses, variations)
 
 

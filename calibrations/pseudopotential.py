@@ -104,7 +104,7 @@ def _lowest(points: Array, values: Array) -> int:
 def _quadratic(points: Array, values: Array, centre: Array) -> tuple[Array, Array, float]:
     """The gradient, the curvature and the residual of a polynomial through the points nearest to `centre`."""
     # Counted in steps of the grid, so that the points surround the centre along a coarse axis too.
-    steps = np.ptp(points, axis=0) / [len(np.unique(own)) for own in points.T]
+    steps = np.ptp(points, axis=0) / [len(np.unique(coordinates)) for coordinates in points.T]
     near = np.argsort(np.linalg.norm((points - centre) / np.where(steps, steps, 1), axis=1))[
         : 3 * _FEWEST_POINTS
     ]

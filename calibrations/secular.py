@@ -99,10 +99,10 @@ def _band_zeros(coupling: Array, orders: NDArray[np.int64], tunes: Array) -> tup
     for _ in range(80):
         shifted = tunes[:, None] + orders
         _, vectors = np.linalg.eigh(shifted[:, :, None] ** 2 * np.eye(len(orders)) - coupling)
-        own = vectors[mode, :, band]
-        slope = 2 * (shifted * own**2).sum(axis=1)
+        vector = vectors[mode, :, band]
+        slope = 2 * (shifted * vector**2).sum(axis=1)
         # The Rayleigh quotient is free of the rounding error that the high harmonics leave in an eigenvalue.
-        miss = (shifted**2 * own**2).sum(axis=1) - np.einsum("ki,ij,kj->k", own, coupling, own)
+        miss = (shifted**2 * vector**2).sum(axis=1) - np.einsum("ki,ij,kj->k", vector, coupling, vector)
         step = miss / slope
         if np.all(np.abs(step) < 1e-11 * tunes + 1e-16 / tunes):
             break

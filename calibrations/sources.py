@@ -37,8 +37,8 @@ class SourcePotentials(Potentials):
         gradients = np.empty((len(points), self.weights.shape[1], 3))
         step = max(1, _PAIRS_AT_ONCE // len(self.sources))
         for first in range(0, len(points), step):
-            own = unit_gradients(points[first : first + step], self.sources) @ self.weights
-            gradients[first : first + step] = np.moveaxis(own, 0, -1)
+            block = unit_gradients(points[first : first + step], self.sources) @ self.weights
+            gradients[first : first + step] = np.moveaxis(block, 0, -1)
         return gradients
 
     def covers(self, points: Array) -> NDArray[np.bool_]:

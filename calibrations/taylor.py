@@ -28,7 +28,7 @@ def orders(degree: int) -> list[Order]:
 
 @cache
 def terms_up_to(degree: int) -> tuple[Order, ...]:
-    return tuple(own for n in range(1, degree + 1) for own in orders(n) if own[2] <= 1 or n == 2)
+    return tuple(order for n in range(1, degree + 1) for order in orders(n) if order[2] <= 1 or n == 2)
 
 
 TERMS = terms_up_to(DEGREE)
@@ -49,9 +49,9 @@ def harmonics(offset: Sequence[Any], degree: int) -> dict[Order, Any]:
     Like `derivative`, it only adds and multiplies, so it takes arrays and a compiler's values alike.
     """
     x, y, z = powers = [[1.0] for _ in offset]
-    for own, along in zip(powers, offset, strict=True):
+    for series, along in zip(powers, offset, strict=True):
         for n in range(1, degree + 1):
-            own.append(own[-1] * along * (1 / n))
+            series.append(series[-1] * along * (1 / n))
     return {
         (a, b, c): sum(
             x[a - 2 * i] * y[b - 2 * j] * ((-1) ** (i + j) * math.comb(i + j, i) * z[c + 2 * (i + j)])
@@ -66,7 +66,7 @@ def harmonics(offset: Sequence[Any], degree: int) -> dict[Order, Any]:
 
 def derivative(terms: Sequence[Any], basis: dict[Order, Any], order: Order, degree: int = DEGREE) -> Any:
     """One derivative of the potential with those `terms`, at the offset whose `harmonics` are `basis`."""
-    places = {own: place for place, own in enumerate(terms_up_to(degree))}
+    places = {order: place for place, order in enumerate(terms_up_to(degree))}
 
     def at_centre(a: int, b: int, c: int) -> Any:
         if (a, b, c) in places:

@@ -11,7 +11,7 @@ from typing import Protocol, Self
 
 from hardware.bench import Bench
 from hardware.drivers.driver import Status
-from hardware.drivers.model import own_channels
+from hardware.drivers.model import channels_of
 from hardware.drivers.registry import get_model
 from hardware.drivers.validation import check_playlist, units_in_use
 from hardware.errors import InstrumentError, RigError
@@ -92,7 +92,7 @@ class Session:
         playlist = _playlist_of(program)
         plan, statuses = self._inspect(playlist, restart)
         self._playlist, self._next_part, self._ready, self._engaged = playlist, plan.next_part, False, True
-        self._shares = {u.instrument.name: own_channels(u.instrument, playlist) for u in self._units}
+        self._shares = {u.instrument.name: channels_of(u.instrument, playlist) for u in self._units}
         self._armed = {name for name, status in statuses.items() if status.armed and not plan.changes_outputs}
         if plan.changes_outputs:
             with self._guarded():
@@ -163,7 +163,7 @@ class Session:
         with self._guarded():
             self._identify()
             statuses = {
-                unit.instrument.name: unit.driver.inspect(own_channels(unit.instrument, playlist))
+                unit.instrument.name: unit.driver.inspect(channels_of(unit.instrument, playlist))
                 for unit in self._units
             }
         same = self._playlist is not None and fingerprint(self._playlist) == fingerprint(playlist)

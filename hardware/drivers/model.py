@@ -121,16 +121,16 @@ class Model(ABC):
         return self._make_driver is not None or type(self).driver is not Model.driver
 
 
-def own_channels(instrument: Instrument, playlist: Playlist) -> Playlist:
+def channels_of(instrument: Instrument, playlist: Playlist) -> Playlist:
     """The playlist with only this instrument's channels."""
-    own = [k for k, channel in enumerate(playlist.channels) if channel.instrument == instrument.name]
-    if len(own) == len(playlist.channels):
+    indices = [k for k, channel in enumerate(playlist.channels) if channel.instrument == instrument.name]
+    if len(indices) == len(playlist.channels):
         return playlist
     return Playlist(
         playlist.sample_rate,
-        tuple(playlist.channels[k] for k in own),
-        tuple(playlist.levels[k] for k in own),
-        tuple(part[:, own] for part in playlist.parts),
+        tuple(playlist.channels[k] for k in indices),
+        tuple(playlist.levels[k] for k in indices),
+        tuple(part[:, indices] for part in playlist.parts),
         playlist.repeats,
     )
 
@@ -176,8 +176,8 @@ def check_rate(instrument: Instrument, sample_rate: float, slowest: float, faste
 def check_levels(model: Model, instrument: Instrument, playlist: Playlist) -> None:
     """Levels made for another model, load or range would be played at the wrong voltages."""
     full = model.levels(instrument, 0.0, 0.0)
-    own = own_channels(instrument, playlist)
-    for channel, levels in zip(own.channels, own.levels, strict=True):
+    unit_channels = channels_of(instrument, playlist)
+    for channel, levels in zip(unit_channels.channels, unit_channels.levels, strict=True):
         low, high = levels.volts([full.lowest, full.highest])
         try:
             ends = model.levels(instrument, low, high).volts([full.lowest, full.highest])

@@ -195,7 +195,7 @@ class _Trace(search.Measurement):
             return np.interp([0.2, 0.8], np.maximum.accumulate(value), time)
 
         grid = np.linspace(0, 15, 150)
-        own = crossings(grid, _responses(poles[None], grid[None], 0)[0, :, 0])
+        model_crossings = crossings(grid, _responses(poles[None], grid[None], 0)[0, :, 0])
         seen = crossings(self.time[self.onset : self.end + 1], self._smooth[self.onset : self.end + 1])
-        stretch = max(np.ptp(seen), 1e-3) / np.ptp(own)
-        return Seed(poles / stretch, max(seen[0] - stretch * own[0], self.time[0]))
+        stretch = max(np.ptp(seen), 1e-3) / np.ptp(model_crossings)
+        return Seed(poles / stretch, max(seen[0] - stretch * model_crossings[0], self.time[0]))

@@ -58,7 +58,7 @@ def compare(test: Staircase, traces: Mapping[str, tuple[ArrayLike, ArrayLike]]) 
 
 
 def _examine(test: Staircase, line: Line, time: Array, volts: Array) -> Finding:
-    own = generator_filter(test.rig, line)
+    built_in = generator_filter(test.rig, line)
     fit, glitch = _fit_beside_glitches(test, line, time, volts)
     plateaus = Plateaus(test, line, fit, _rounding(time, volts, fit.delay + test.hold))
     (gain, offset), meant, margin = plateaus.transfer, plateaus.meant, plateaus.margin
@@ -105,7 +105,7 @@ def _examine(test: Staircase, line: Line, time: Array, volts: Array) -> Finding:
         offset=offset,
         delay=float(delay) - test.rig.instrument(line.channel.instrument).delay,
         filters=(fit.known, *stages) if fit.known.poles else stages,
-        generator_filter=None if own is None else "separate" if fit.known.poles else "included",
+        generator_filter=None if built_in is None else "separate" if fit.known.poles else "included",
     )
     before = float(fit.levels[0]), float(meant[0])
     return Finding(measured, before, (after, float(meant[-1])), fit.error, tuple(faults), tuple(notes))

@@ -60,7 +60,7 @@ class ResponseFit:
 
 
 def fit_response(
-    test: Staircase, time: Array, volts: Array, own: Filter | None, listed: tuple[Filter, ...]
+    test: Staircase, time: Array, volts: Array, built_in: Filter | None, listed: tuple[Filter, ...]
 ) -> ResponseFit:
     """The generator's `own` filter and the `listed` form are kept unless the trace speaks against them."""
     trace = _Trace(test, time, volts)
@@ -68,7 +68,7 @@ def fit_response(
     # The middle of an edge, delay plus lag, is well measured whatever the form of the filter.
     middle, lag = single.delay + single.filter.lag, single.filter.lag
     fits = []
-    for known in [Filter()] if own is None else [own, Filter()]:
+    for known in [Filter()] if built_in is None else [built_in, Filter()]:
         if known.poles and not listed:
             fits.append(trace.fit(known, tuple, [(middle, lag)]))
         seeds = [(middle, factor * lag) for factor in (0.1, 0.5, 1, 2, 4)]
@@ -209,22 +209,24 @@ class _Trace:
     def _search(self) -> tuple[float, float]:
         """The delay and the lag of the staircase that correlates best, of either sign."""
         test, step = self.test, self.test.hold / SEARCH_STEPS_A_PLATEAU
-        own = np.arange(0, test.duration, step) + step / 2
+        midpoints = np.arange(0, test.duration, step) + step / 2
         grid = np.arange(self.time[0], self.time[-1], step)
-        if len(grid) <= len(own):
+        if len(grid) <= len(midpoints):
             raise self._missing("is shorter than the test program")
         centred = self.volts - self.volts.mean()
         area = np.r_[0, np.cumsum(np.diff(self.time) * (centred[1:] + centred[:-1]) / 2)]
         coarse = np.diff(np.interp(grid, self.time, area)) / step
-        windows = np.lib.stride_tricks.sliding_window_view(coarse, len(own))
+        windows = np.lib.stride_tricks.sliding_window_view(coarse, len(midpoints))
         sizes = windows.std(axis=1) + 1e-3 * np.ptp(coarse) + 1e-30
         shape = np.resize(PLATEAUS, len(test.levels))
         best = (0.0, 0.0, 0.0)
         # With any mark, so that crossed cables are found as well.
         for lag, mark in product(test.hold * np.array([1 / 64, 1 / 4, 1]), np.linspace(*MARKS, 8)):
             shape[MARK] = mark
-            steps = step_responses(test, Filter((-1 / lag,)), own)[:, 1:-1] @ np.diff(shape)
-            match = np.abs(np.correlate(coarse, steps - steps.mean())) / (len(own) * steps.std() * sizes)
+            steps = step_responses(test, Filter((-1 / lag,)), midpoints)[:, 1:-1] @ np.diff(shape)
+            match = np.abs(np.correlate(coarse, steps - steps.mean())) / (
+                len(midpoints) * steps.std() * sizes
+            )
             best = max(best, (float(match.max()), float(grid[np.argmax(match)]), float(lag)))
         if best[0] < 0.8:
             raise self._missing("does not show the test program")

@@ -171,8 +171,8 @@ def _rehearse(tuner: Tuner, experiment: Experiment, seed: int, out: Path, as_jso
     with atomic_write(out / _PLOT, binary=True) as stream:
         rehearsal.plot().savefig(stream, format="png", dpi=120)
     stages = [
-        asdict(own) | {"probes": [None if math.isnan(q) else q for q in own.probes]}
-        for own in rehearsal.stages
+        asdict(stage) | {"probes": [None if math.isnan(q) else q for q in stage.probes]}
+        for stage in rehearsal.stages
     ]
     message = f"Nothing more can be gained. Wrote {out / _PLOT}."
     return {"finished": True, "stages": stages, "plot": str(out / _PLOT), "message": message}

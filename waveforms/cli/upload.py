@@ -135,7 +135,10 @@ def _prepared(path: Path, rig: Path | None) -> Program:
 
 def agreed(warnings: Sequence[str] = ()) -> bool:
     """No answer is no."""
-    return answer("".join(f"Warning: {own}\n" for own in warnings) + "Go on? [y/N] ").lower() in ("y", "yes")
+    return answer("".join(f"Warning: {warning}\n" for warning in warnings) + "Go on? [y/N] ").lower() in (
+        "y",
+        "yes",
+    )
 
 
 def answer(question: str) -> str:

@@ -120,7 +120,7 @@ class Design:
         return resolve_turns(self.curvature, self.knots)
 
     def _joined(self, times: list[Array]) -> Array:
-        shifted = [start + own[:-1] for start, own in zip(self._starts, times, strict=True)]
+        shifted = [start + step_times[:-1] for start, step_times in zip(self._starts, times, strict=True)]
         return np.concatenate([*shifted, [self.duration]])
 
     def _from_stages(self, quantity: str, time: ArrayLike, leading: tuple[int, ...]) -> Array:
@@ -131,8 +131,10 @@ class Design:
         owner = np.searchsorted(starts[1:], flat)
         values = np.empty((*leading, len(flat), 2, 2))
         for index, (start, stage) in enumerate(zip(starts, self.stages, strict=True)):
-            own = owner == index if len(starts) > 1 else slice(None)
-            values[..., own, :, :] = getattr(stage, quantity)(np.clip(flat[own] - start, 0, stage.duration))
+            within = owner == index if len(starts) > 1 else slice(None)
+            values[..., within, :, :] = getattr(stage, quantity)(
+                np.clip(flat[within] - start, 0, stage.duration)
+            )
         return values.reshape(*leading, *time.shape, 2, 2)
 
 

@@ -125,15 +125,21 @@ def _add_gradient(integrand: Any, per_term: Any, gradient: Any, weight: float) -
 
 
 @subroutine
-def _add(integrand: Any, per_term: Any, own: Any, weight: float, shifts: int) -> None:
+def _add(integrand: Any, per_term: Any, terms: Any, weight: float, shifts: int) -> None:
     for output in range(len(integrand)):
-        total = own[0] * per_term[output, 0] + own[1] * per_term[output, 1] + own[2] * per_term[output, 2]
+        total = (
+            terms[0] * per_term[output, 0] + terms[1] * per_term[output, 1] + terms[2] * per_term[output, 2]
+        )
         if output >= shifts:
             total += (
-                own[3] * per_term[output, 3] + own[4] * per_term[output, 4] + own[5] * per_term[output, 5]
+                terms[3] * per_term[output, 3]
+                + terms[4] * per_term[output, 4]
+                + terms[5] * per_term[output, 5]
             )
             total += (
-                own[6] * per_term[output, 6] + own[7] * per_term[output, 7] + own[8] * per_term[output, 8]
+                terms[6] * per_term[output, 6]
+                + terms[7] * per_term[output, 7]
+                + terms[8] * per_term[output, 8]
             )
         integrand[output] += weight * total
 

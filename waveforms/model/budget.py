@@ -46,7 +46,9 @@ class Budget:
 def tolerance_budget(ensemble: Ensemble, tolerances: Tolerances, progress: Progress = silent) -> Budget:
     """Of the lines and the RF."""
     ensemble = ensemble.searched
-    deviations = [own for own in stated_deviations(ensemble.model, tolerances) if own.kind in _KINDS]
+    deviations = [
+        deviation for deviation in stated_deviations(ensemble.model, tolerances) if deviation.kind in _KINDS
+    ]
     signs = [1, -1] if 2 * len(deviations) * ensemble.work < _BOTH_SIGNS else [1]
     factors, added = np.kron(np.eye(len(deviations)), np.array(signs)[:, None]), [np.empty(0)]
     for first in range(0, len(factors), _RIGS_AT_ONCE):
@@ -54,12 +56,12 @@ def tolerance_budget(ensemble: Ensemble, tolerances: Tolerances, progress: Progr
         added.append(added_errors(ensemble, deviations, factors[first : first + _RIGS_AT_ONCE]))
     totals: dict[tuple[Kind, str | None, float], float] = {}
     quanta = np.concatenate(added).reshape(-1, len(signs)).mean(axis=1).tolist()
-    for deviation, own in zip(deviations, quanta, strict=True):
+    for deviation, gained in zip(deviations, quanta, strict=True):
         electrode = (
             None if deviation.kind == "rf_amplitude" else ensemble.model.rig.lines[deviation.line].electrode
         )
         key = deviation.kind, electrode, deviation.size
-        totals[key] = totals.get(key, 0.0) + own
+        totals[key] = totals.get(key, 0.0) + gained
     ranked = sorted(totals.items(), key=lambda entry: -entry[1])
     return Budget(tuple(Contribution(*key, total) for key, total in ranked), ensemble.model.averaged)
 

@@ -149,26 +149,28 @@ class RigErrors:
             np.zeros((rigs, len(lines) + 2, CUBIC_TERMS)),
         )
         chip = np.zeros((rigs, CHIP_MODES))
-        for own, column in zip(deviations, factors.T, strict=True):
-            sizes = own.size * column
-            match own.kind:
+        for deviation, column in zip(deviations, factors.T, strict=True):
+            sizes = deviation.size * column
+            match deviation.kind:
                 case "rf_amplitude":
                     rf += sizes
                 case "stray_field":
-                    stray[:, own.axis] += sizes
+                    stray[:, deviation.axis] += sizes
                 case "chip":
-                    chip[:, own.axis] += sizes
+                    chip[:, deviation.axis] += sizes
                 case "jitter":
-                    unit = model.rig.instruments[own.line].name
+                    unit = model.rig.instruments[deviation.line].name
                     by_line["delay"] += np.outer(sizes, [line.channel.instrument == unit for line in lines])
                 case "field" | "curvature":
-                    potential[:, own.line, own.axis + 3 * (own.kind == "curvature")] += sizes
+                    potential[:, deviation.line, deviation.axis + 3 * (deviation.kind == "curvature")] += (
+                        sizes
+                    )
                 case "cubic":
                     # Their sign and rough size are known. A factor of exactly 0 is the rig as described.
-                    sizes = own.size * (column != 0) + _CUBIC_SPREAD * sizes
+                    sizes = deviation.size * (column != 0) + _CUBIC_SPREAD * sizes
                     potential[..., 9:] += np.multiply.outer(sizes, _cubic_shapes(model))
                 case _:
-                    by_line[own.kind][:, own.line] += sizes
+                    by_line[deviation.kind][:, deviation.line] += sizes
         potential[..., 8] = -potential[..., 3] - potential[..., 6]
         if centres is None:
             centres = np.tile(model.calibration.origin, (1, len(model.ions), 1))

@@ -80,7 +80,7 @@ class Ensemble:
         """
         rigs = len(factors)
         varies = self.target.travel is not None and any(
-            own.kind in ("field", "curvature") for own in deviations
+            deviation.kind in ("field", "curvature") for deviation in deviations
         )
         centres = self._travelling if varies else self._resting
         factors = np.hstack([np.ones((rigs, len(self.known))), factors])
@@ -165,17 +165,23 @@ def bit_errors(samples: Array, levels: Sequence[Levels], size: float, rigs: int,
     Each bit's weight is off, by an amount that grows as the root of that weight.
     """
     random, added = np.random.default_rng(seed), np.zeros((rigs // 2, *samples.shape))
-    for channel, own in enumerate(levels):
-        bits, span = np.arange(int(own.highest - own.lowest).bit_length()), own.highest - own.lowest
-        codes = np.clip(np.rint((samples[:, channel] - own.offset) / own.step) - own.lowest, 0, span).astype(
-            int
+    for channel, channel_levels in enumerate(levels):
+        bits, span = (
+            np.arange(int(channel_levels.highest - channel_levels.lowest).bit_length()),
+            channel_levels.highest - channel_levels.lowest,
         )
+        codes = np.clip(
+            np.rint((samples[:, channel] - channel_levels.offset) / channel_levels.step)
+            - channel_levels.lowest,
+            0,
+            span,
+        ).astype(int)
         # The straight line through all codes belongs to the gain and the offset.
         shares = 2.0**bits / 2.0 ** len(bits)
         shapes = (codes[:, None] >> bits & 1) - 0.5 - 3 * shares * (codes[:, None] / span - 0.5)
         spread = np.sqrt(shares / (shares * (1 - 3 * shares**2) / 4).sum())
         added[..., channel] = (
-            size * own.step * (spread * random.standard_normal((rigs // 2, len(bits)))) @ shapes.T
+            size * channel_levels.step * (spread * random.standard_normal((rigs // 2, len(bits)))) @ shapes.T
         )
     return np.stack([added, -added], axis=1).reshape(-1, *samples.shape)
 

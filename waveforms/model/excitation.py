@@ -30,10 +30,12 @@ def excitation(motion: Motion, times: Array) -> Excitation:
     model, entering = motion.model, motion.first.basis[0].conj()
     marks = np.unique(np.rint(times / model.period).astype(int)) * model.substeps
     visits = [
-        (mark, *own)
+        (mark, *moment)
         for block in motion.blocks
         if not block.hold
-        for mark, *own in motion.states(block, marks[(marks >= block.start) & (marks < block.stop)].tolist())
+        for mark, *moment in motion.states(
+            block, marks[(marks >= block.start) & (marks < block.stop)].tolist()
+        )
     ]
     last = _quanta(motion.last, motion.state, entering)[:1]
     if not visits:
@@ -52,5 +54,5 @@ def _quanta(trap: StaticTrap, state: Array, entering: np.ndarray) -> Array:
         trap.coordinates @ state[..., 1:] @ entering,
         trap.coordinates @ (state[..., 0] - trap.orbit)[..., None],
     )
-    quanta = np.column_stack([(np.abs(own) ** 2).sum(axis=(1, 2)) for own in (beta, shift)])
+    quanta = np.column_stack([(np.abs(entries) ** 2).sum(axis=(1, 2)) for entries in (beta, shift)])
     return np.where(trap.stable[:, None], quanta, np.nan)

@@ -113,10 +113,10 @@ def require_stable(model: TrapModel, volts: Array, asked: Layout, trap: StaticTr
     """Raise `UnstableTrapError` unless the electrode `volts` (lines,) hold the ions, as they do in `trap`."""
     holds = trap is None or trap.stable.all()
     terms = model.cells.at(trap.centres[0] if trap and holds else asked.positions(model.ions))
-    for index, (ion, own) in enumerate(zip(model.ions, terms[..., CURVATURE], strict=True)):
-        static = ion.charge_to_mass * (np.tensordot(volts, own[:-2], 1) + own[-2])
+    for index, (ion, curvatures) in enumerate(zip(model.ions, terms[..., CURVATURE], strict=True)):
+        static = ion.charge_to_mass * (np.tensordot(volts, curvatures[:-2], 1) + curvatures[-2])
         try:
-            secular_modes(static, ion.charge_to_mass * own[-1], model.drive)
+            secular_modes(static, ion.charge_to_mass * curvatures[-1], model.drive)
         except UnstableTrapError as error:
             # In a crystal, the other ions may hold one that the trap alone would not.
             if len(model.ions) == 1:
@@ -214,9 +214,9 @@ def _cluster_modes(
     stable &= shapes.any(axis=1).all(axis=1)
     overlap = np.where(stable[:, None, None], patterns @ shapes, np.eye(size))
     overlap /= np.linalg.norm(overlap, axis=1, keepdims=True)
-    order = np.array([linear_sum_assignment(np.abs(own) ** 2, maximize=True)[1] for own in overlap])
+    order = np.array([linear_sum_assignment(np.abs(matrix) ** 2, maximize=True)[1] for matrix in overlap])
     overlap, vectors, shapes = (
-        np.take_along_axis(own, order[:, None], 2) for own in (overlap, vectors, shapes)
+        np.take_along_axis(array, order[:, None], 2) for array in (overlap, vectors, shapes)
     )
     alike = (np.abs(ideal[:, None] - ideal) < DEGENERATE * ideal) | np.eye(size, dtype=bool)
     left, _, right = np.linalg.svd(overlap * alike + 1e-12 * np.eye(size))

@@ -75,7 +75,10 @@ class _Guess:
 
     @property
     def deviations(self) -> list[Deviation]:
-        return [own.times(factor) for own, factor in zip(self.tolerances, self.factors.tolist(), strict=True)]
+        return [
+            deviation.times(factor)
+            for deviation, factor in zip(self.tolerances, self.factors.tolist(), strict=True)
+        ]
 
     @cached_property
     def misses(self) -> Array:

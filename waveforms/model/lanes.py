@@ -182,9 +182,11 @@ def unrolled(function: Callable[..., Sequence[Any]], reads: int, results: int) -
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(values)(context, builder, arguments[0]).data
             loaded = (builder.load(cgutils.gep(builder, data, k), align=8) for k in range(reads))
-            read = [_Traced(builder, context.cast(builder, own, values.dtype, _LANES)) for own in loaded]
-            found = function(read, *(_Traced(builder, own) for own in arguments[1:]))
-            packed = [own.value if isinstance(own, _Traced) else _VECTOR([0.0] * LANES) for own in found]
+            read = [_Traced(builder, context.cast(builder, value, values.dtype, _LANES)) for value in loaded]
+            found = function(read, *(_Traced(builder, argument) for argument in arguments[1:]))
+            packed = [
+                result.value if isinstance(result, _Traced) else _VECTOR([0.0] * LANES) for result in found
+            ]
             return context.make_tuple(builder, result, packed)
 
         return result(values, _LANES, _LANES, _LANES), lower

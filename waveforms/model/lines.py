@@ -61,10 +61,12 @@ class Lines:
         self.delays = to_lanes(whole)
         fractions = [_partial_fractions(line.filter) for line in lines]
         # The constant part of the response is a first pole, at zero.
-        poles, self._residues = np.zeros((2, len(lines), 1 + max(len(own) for own, _ in fractions)), complex)
+        poles, self._residues = np.zeros(
+            (2, len(lines), 1 + max(len(line_poles) for line_poles, _ in fractions)), complex
+        )
         self._residues[:, 0] = 1
-        for line, (own, residues) in enumerate(fractions):
-            poles[line, 1 : 1 + len(own)], self._residues[line, 1 : 1 + len(own)] = own, residues
+        for line, (roots, residues) in enumerate(fractions):
+            poles[line, 1 : 1 + len(roots)], self._residues[line, 1 : 1 + len(roots)] = roots, residues
         self._rates = (poles * model.step * errors.speeds[..., None]).astype(complex)
         self._whole_step = _integrals(self._rates, np.zeros(1))
         after_edge = _integrals(self._rates, self._edge[..., None])
@@ -78,7 +80,7 @@ class Lines:
             to_lanes(self._edge_step @ _LEGENDRE),
             _complex_lanes(self._edge_left),
         )
-        self._tables = [_Tables(self.channels, *own) for own in zip(*packed, strict=True)]
+        self._tables = [_Tables(self.channels, *tables) for tables in zip(*packed, strict=True)]
 
     def at_rest(self, levels: Array) -> Array:
         """The electrodes' voltages (rigs, lines), settled at the channel voltages (rigs or 1, channels)."""
@@ -153,8 +155,8 @@ def _respond(
             for moment in range(MOMENTS):
                 total = edge * edge_shape[line, moment]
                 for pole in range(1, left.shape[1]):
-                    own = left[line, pole, 0] * shapes[line, pole, moment, 0]
-                    total += fading[step] * (own - left[line, pole, 1] * shapes[line, pole, moment, 1])
+                    share = left[line, pole, 0] * shapes[line, pole, moment, 0]
+                    total += fading[step] * (share - left[line, pole, 1] * shapes[line, pole, moment, 1])
                 out[step, line, moment] = total if moment else total + level
             for pole in range(1, left.shape[1]):
                 # The tiny terms keep a memory from decaying into subnormal numbers, which are slow.

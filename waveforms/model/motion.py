@@ -135,7 +135,7 @@ class Motion:
                         batch, block.start, block.stop, *self._restart(block, batch, columns), track
                     )
                 steps = slice(max(start - block.start, 0), stop - block.start)
-                yield block.start + steps.start, Track(*(own[steps] for own in track))  # type: ignore[arg-type]
+                yield block.start + steps.start, Track(*(array[steps] for array in track))  # type: ignore[arg-type]
 
     def states(self, block: Block, steps: list[int]) -> Iterator[tuple[int, Array, Array]]:
         """On the first rig, at some rising steps of a block: the state, and the volts (lines, moments)."""
@@ -196,7 +196,7 @@ class Motion:
             tracks[batch] = track = self._tracks[block.start, batch] = dynamics.track(
                 block.stop - block.start, self.tracked > 1
             )
-            while len(self._tracks) * sum(own.nbytes for own in track) > _KEPT_BYTES:
+            while len(self._tracks) * sum(array.nbytes for array in track) > _KEPT_BYTES:
                 del self._tracks[next(iter(self._tracks))]
 
         def lost(batch: int) -> Array:
@@ -223,7 +223,7 @@ class Motion:
             dynamics.lines.respond(
                 batch, self.samples, first, self.fading(first, first + len(volts)), memory, volts
             )
-            rest = Track(*(own[first - start :] for own in track))  # type: ignore[arg-type]
+            rest = Track(*(array[first - start :] for array in track))  # type: ignore[arg-type]
             lost = np.where(
                 lost, lost, dynamics.advance(batch, state, volts, wave, self.model.step, first, rest)
             )

@@ -36,10 +36,10 @@ class Path:
     @classmethod
     def of(cls, motion: Motion, stride: int, start: int = 0, stop: int = 0) -> Path:
         """At every step that is a multiple of `stride`, but not in long holds."""
-        blocks = [own.at(own.steps % stride == 0) for own in paths(motion, start, stop)][::-1]
+        blocks = [block.at(block.steps % stride == 0) for block in paths(motion, start, stop)][::-1]
         columns = ("steps", "positions", "terms", "volts")
         return cls(
-            motion.model, *(np.concatenate([getattr(own, name) for own in blocks]) for name in columns)
+            motion.model, *(np.concatenate([getattr(block, name) for block in blocks]) for name in columns)
         )
 
     @property
@@ -47,7 +47,7 @@ class Path:
         return self.steps.astype(float) * self.model.step
 
     @cached_property
-    def own_curvature(self) -> Array:
+    def trap_curvature(self) -> Array:
         """The trap's secular curvature (steps, ions, 3, 3) at each ion, in rad²/s²."""
         if self.model.in_junctions:
             ions = zip(self.model.ions, self.positions.swapaxes(0, 1), strict=True)
@@ -61,7 +61,7 @@ class Path:
     @cached_property
     def curvature(self) -> Array:
         """Of all ions together. Its eigenvalues are the squares of the modes' frequencies."""
-        return crystal_curvature(self.model, self.positions, self.own_curvature)
+        return crystal_curvature(self.model, self.positions, self.trap_curvature)
 
     @property
     def micromotion(self) -> Array:

@@ -55,7 +55,7 @@ class Retrieval:
 
     def posterior(self, starts: int) -> Posterior:
         random, count = np.random.default_rng(0), len(self.doubtful)
-        scales, means, odds = (np.repeat(own, starts, axis=0) for own in self._priors())
+        scales, means, odds = (np.repeat(prior, starts, axis=0) for prior in self._priors())
         fits = _Fits(self, scales, means)
         found, costs = fits.descended(self._starts(scales, random))
         values = found * scales + means

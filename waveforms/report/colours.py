@@ -22,4 +22,4 @@ def voltage_colours(shares: Array) -> list[list[str]]:
     full = np.where(shares[..., None] < 0, _NEGATIVE, _POSITIVE)
     # The root keeps small voltages visible beside one large one.
     mixed = np.rint(255 + (full - 255) * np.sqrt(np.abs(shares))[..., None]).astype(int)
-    return [[f"#{own:06x}" for own in row] for row in (mixed @ [1 << 16, 1 << 8, 1]).tolist()]
+    return [[f"#{code:06x}" for code in row] for row in (mixed @ [1 << 16, 1 << 8, 1]).tolist()]

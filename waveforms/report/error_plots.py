@@ -41,8 +41,8 @@ def excitation(traces: Traces) -> ShownFigure | None:
     )
     shown = found.time <= traces.timeline.end
     curves = ("squeezing", found.squeezing_quanta, BLUE), ("displacement", found.displacement_quanta, ORANGE)
-    for name, own, colour in curves:
-        quanta = np.maximum(own, _FLOOR)
+    for name, values, colour in curves:
+        quanta = np.maximum(values, _FLOOR)
         panel.plot(MICRO * found.time[shown], quanta[shown], color=colour, linewidth=1.8, label=name)
         panel.plot(1.04, quanta[-1], "o", color=colour, transform=panel.get_yaxis_transform(), clip_on=False)
     panel.text(1.04, -0.04, "settled", transform=panel.transAxes, ha="center", va="top", size=9)
@@ -123,9 +123,9 @@ def _quanta_bars(labels: list[str], quanta: list[float], colours: list[str], tit
     figure = style.new_figure(1.0 + 0.19 * len(labels))
     panel = style.add_panel(figure, left=max(1.75, style.room_for(labels)), right=style.COLUMN + 0.15)
     panel.set_xscale("log")
-    kept = [AIM, *(own for own in quanta if own < LOST / 2)]
+    kept = [AIM, *(value for value in quanta if value < LOST / 2)]
     low, high = style.decades(panel.xaxis, kept, min(AIM, max(kept) * _BAR_RANGE))
-    colours = [RED if own >= LOST / 2 else colour for own, colour in zip(quanta, colours, strict=True)]
+    colours = [RED if value >= LOST / 2 else colour for value, colour in zip(quanta, colours, strict=True)]
     panel.barh(range(len(labels)), np.clip(quanta, low, high) - low, 0.7, low, color=colours, alpha=0.85)
     style.right_column(panel, "quanta", map(quanta_text, quanta))
     panel.axvline(AIM, color=RED, linewidth=1, linestyle="--", label=f"aim for the sum: {AIM:g}")

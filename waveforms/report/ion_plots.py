@@ -38,10 +38,10 @@ def draw_paths(panel: Axes, traces: Traces) -> None:
                 MICRO * anchor[0], MICRO * anchor[1], style.name_label(name or "RF"), **style.LITERAL
             )
             label.set(ha="center", va="center", size=7, clip_on=True)
-    for ion, own in enumerate(MICRO * scene.path.values.swapaxes(0, 1) @ view.axes.T):
+    for ion, trail in enumerate(MICRO * scene.path.values.swapaxes(0, 1) @ view.axes.T):
         colour = ion_colour(ion)
-        panel.plot(*own.T, "o-", color=colour, markevery=[0], markersize=5, label=f"ion {ion + 1}")
-        panel.plot(*own[-1], "o", color=colour, markerfacecolor="none", markersize=10)
+        panel.plot(*trail.T, "o-", color=colour, markevery=[0], markersize=5, label=f"ion {ion + 1}")
+        panel.plot(*trail[-1], "o", color=colour, markerfacecolor="none", markersize=10)
     (left, bottom), (right, top) = MICRO * (view.centre - view.half), MICRO * (view.centre + view.half)
     across, up = view.names
     panel.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"{across} [µm]", ylabel=f"{up} [µm]")
@@ -103,8 +103,8 @@ def modes(traces: Traces) -> ShownFigure | None:
     along = (shapes**2).sum(axis=1).argmax(axis=1)
     for axis, colour in enumerate(AXIS_COLOURS):
         # One point more, so that a curve has no gap where it changes colour.
-        own = (along == axis) | (np.concatenate([along[:1], along[:-1]]) == axis)
-        lines = panel.plot(MICRO * time, np.where(own, frequencies / MICRO, np.nan), color=colour, lw=1.6)
+        shown = (along == axis) | (np.concatenate([along[:1], along[:-1]]) == axis)
+        lines = panel.plot(MICRO * time, np.where(shown, frequencies / MICRO, np.nan), color=colour, lw=1.6)
         lines[0].set_label(f"mostly along {'xyz'[axis]}")
     panel.axhline(0, color=GREY, linewidth=0.8)
     panel.set_ylabel("mode frequency [MHz]")

@@ -48,7 +48,9 @@ def notebook_html(record: Record) -> str:
 
 def _page(record: Record) -> str:
     traces, summary = Traces(record), record.summary
-    body = "".join(f"<h2>{title}</h2>\n{own}\n" for title, own in _sections(traces).items() if own)
+    body = "".join(
+        f"<h2>{title}</h2>\n{content}\n" for title, content in _sections(traces).items() if content
+    )
     script = f"<script>{player.SCRIPT}</script>\n" if traces.path else ""
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -64,7 +66,9 @@ def _sections(traces: Traces) -> dict[str, str]:
     words = captions(traces) if len(record.design_time) else {}
 
     def plots(*names: str, timed: bool = False) -> str:
-        return "".join(_figure(own, words[name]) for name in names if (own := _image(traces, name, timed)))
+        return "".join(
+            _figure(image, words[name]) for name in names if (image := _image(traces, name, timed))
+        )
 
     if traces.path:
         scene = Scene(traces)

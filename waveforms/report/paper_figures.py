@@ -116,7 +116,7 @@ def _groups(data: Columns, *keys: str) -> Iterator[tuple[tuple[Any, ...], Column
     """The rows that share their values of `keys`, in the order of the table."""
     labels = list(zip(*(data[key] for key in keys), strict=True))
     for label in dict.fromkeys(labels):
-        chosen = [own == label for own in labels]
+        chosen = [other == label for other in labels]
         yield label, {name: column[chosen] for name, column in data.items()}
 
 

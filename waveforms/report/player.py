@@ -33,8 +33,8 @@ STYLE = """
 SCRIPT = """
 const slider = document.getElementById("moment"), button = document.getElementById("play");
 const changing = [...document.querySelectorAll("[data-moves]")].flatMap(element =>
-  [...element.attributes].filter(own => own.name.startsWith("data-each-"))
-    .map(own => [element, own.name.slice("data-each-".length), own.value.split("|")]));
+  [...element.attributes].filter(attribute => attribute.name.startsWith("data-each-"))
+    .map(({name, value}) => [element, name.slice("data-each-".length), value.split("|")]));
 let timer = null;
 function show() {
   for (const [element, name, values] of changing) {
@@ -57,6 +57,7 @@ show();
 """
 _WIDE, _SQUARE, _LOW = np.array([980, 280]), np.array([380, 380]), np.array([980, 170])
 _LONGEST_LABEL = 8
+_IONS_LISTED = 4
 
 
 def player(scene: Scene) -> str:
@@ -66,7 +67,7 @@ def player(scene: Scene) -> str:
     view = scene.whole_view(size[0] / size[1])
     if scene.geometry or traces.travels:
         panes.append(_whole(scene, view, size))
-    if traces.travels:
+    if traces.travels and not traces.model.in_junctions:
         panes.append(_axial_well(scene, view))
     if traces.turns or not traces.travels:
         panes.append(_close_up(scene))
@@ -98,7 +99,9 @@ def _whole(scene: Scene, view: View, size: Array) -> str:
             short = name if len(name) <= _LONGEST_LABEL else f"{name[:3]}…{name[-4:]}"
             x, y = _pixels(view, size, anchor)
             labels.append(_label(x, y + 4, short, "middle"))
-    trails, ions = (_pixels(view, size, own @ view.axes.T) for own in (scene.path.values, scene.positions))
+    trails, ions = (
+        _pixels(view, size, points @ view.axes.T) for points in (scene.path.values, scene.positions)
+    )
     content = "".join(shapes + labels) + _trails(trails) + _ions(ions, 5) + _scale(view, size)
     title = "The ion's path" if trails.shape[1] == 1 else "The ions' paths"
     return _pane(size, title + " over the electrodes" * bool(shapes), content)
@@ -111,14 +114,14 @@ def _close_up(scene: Scene) -> str:
     centres = (np.where(repels[:, None], scene.positions.mean(axis=1), centres) - scene.centres) @ view.axes.T
     level = filling_level(in_plane)
     contours = [
-        _points(_pixels(view, _SQUARE, centre + 0.9 * view.half * equipotential(own, level, 120)))
-        for centre, own in zip(centres, in_plane, strict=True)
+        _points(_pixels(view, _SQUARE, centre + 0.9 * view.half * equipotential(matrix, level, 120)))
+        for centre, matrix in zip(centres, in_plane, strict=True)
     ]
     ions = (scene.positions - scene.centres[:, None]) @ view.axes.T
     # Between two wells there is none to show.
     near = (np.abs(ions) / view.half).max(axis=(1, 2)) < 1
-    contours = [own if shown else "" for own, shown in zip(contours, near, strict=True)]
-    colours = [RED if own else BLUE for own in repels]
+    contours = [contour if shown else "" for contour, shown in zip(contours, near, strict=True)]
+    colours = [RED if repulsive else BLUE for repulsive in repels]
     content = (
         f'<polygon points="{contours[-1]}" fill="none" stroke="{GREY}" stroke-dasharray="4 3"/>'
         f'<polygon class="well" fill-opacity="0.15"{_each(points=contours, fill=colours, stroke=colours)}/>'
@@ -138,13 +141,13 @@ def _axial_well(scene: Scene, view: View) -> str:
     depth = max(np.abs(np.interp(beside[end], places, potential[end])).max() for end in (0, -1))
     span = 3 * max(depth, 2 * np.abs(heights).max())
     # It lies under the whole view, and shares its scale along the axis.
-    own = View(view.axes, np.array([view.centre[0], span / 4]), np.array([view.half[0], span / 2]))
-    curves = [_points(_pixels(own, _LOW, np.column_stack([places, row]))) for row in potential]
+    side_view = View(view.axes, np.array([view.centre[0], span / 4]), np.array([view.half[0], span / 2]))
+    curves = [_points(_pixels(side_view, _LOW, np.column_stack([places, row]))) for row in potential]
     bar = _round_below(span / 3)
     content = (
         f'<polyline points="{curves[-1]}" fill="none" stroke="{GREY}" stroke-dasharray="4 3"/>'
         f'<polyline class="well" fill="none" stroke="{BLUE}" stroke-width="2"{_each(points=curves)}/>'
-        + _ions(_pixels(own, _LOW, np.stack([along, heights], axis=-1)), 5)
+        + _ions(_pixels(side_view, _LOW, np.stack([along, heights], axis=-1)), 5)
         + f'<path d="M14,{_LOW[1] - 12}v{-_LOW[1] * bar / span:.1f}" stroke="{INK}" stroke-width="2"/>'
         + _label(20, _LOW[1] - 14, f"{1e3 * bar:g} mV")
     )
@@ -166,17 +169,24 @@ def _fills(scene: Scene) -> list[list[str]]:
 def _readout(scene: Scene) -> str:
     assert scene.traces.frequencies
     times = [f"{1e6 * time:.2f} µs" for time in scene.time]
-    numbers = [
-        "".join(f"   ion {k} at ({_listed(1e6 * own, 2)}) µm" for k, own in enumerate(ions, 1))
-        + f"\nmodes at {_listed(frequencies / 1e6, 3)} MHz"
-        for ions, frequencies in zip(scene.positions, scene.traces.frequencies.at(scene.time), strict=True)
-    ]
-    time, rest = (f'data-moves data-each-text="{"|".join(own)}">{own[0]}' for own in (times, numbers))
+    numbers = list(map(_moment_text, scene.positions, scene.traces.frequencies.at(scene.time)))
+    time, rest = (f'data-moves data-each-text="{"|".join(texts)}">{texts[0]}' for texts in (times, numbers))
     return f'<p class="readout"><b id="time" {time}</b><span {rest}</span></p>'
 
 
+def _moment_text(positions: Array, frequencies: Array) -> str:
+    """Every ion and mode, or for many ions the slowest modes and the fastest."""
+    megahertz = frequencies / 1e6
+    if len(positions) > _IONS_LISTED:
+        return f"   {len(positions)} ions\nmodes at {_listed(megahertz[:3], 3)}, … {megahertz[-1]:z.3f} MHz"
+    places = (
+        f"   ion {ion} at ({_listed(1e6 * position, 2)}) µm" for ion, position in enumerate(positions, 1)
+    )
+    return f"{''.join(places)}\nmodes at {_listed(megahertz, 3)} MHz"
+
+
 def _listed(values: Array, digits: int) -> str:
-    return ", ".join(f"{own:z.{digits}f}" for own in values.tolist())
+    return ", ".join(f"{value:z.{digits}f}" for value in values.tolist())
 
 
 def _each(**attributes: list[str]) -> str:
@@ -204,19 +214,19 @@ def _points(pixels: Array) -> str:
 def _trails(pixels: Array) -> str:
     """Of each ion (n, ions, 2), with a ring where it ends."""
     trails = []
-    for ion, own in enumerate(pixels.round(1).swapaxes(0, 1)):
-        moved, looks = np.append(True, np.diff(own, axis=0).any(axis=1)), f'stroke="{ion_colour(ion)}"'
+    for ion, trail in enumerate(pixels.round(1).swapaxes(0, 1)):
+        moved, looks = np.append(True, np.diff(trail, axis=0).any(axis=1)), f'stroke="{ion_colour(ion)}"'
         trails.append(
             f'<g fill="none" stroke-width="1.5" {looks}>'
-            f'<polyline class="path" points="{_points(own[moved])}"/>'
-            f'<circle cx="{own[-1, 0]}" cy="{own[-1, 1]}" r="9"/></g>'
+            f'<polyline class="path" points="{_points(trail[moved])}"/>'
+            f'<circle cx="{trail[-1, 0]}" cy="{trail[-1, 1]}" r="9"/></g>'
         )
     return "".join(trails)
 
 
 def _ions(pixels: Array, radius: int) -> str:
     def numbers(values: Iterable[float]) -> list[str]:
-        return [f"{own:.1f}" for own in values]
+        return [f"{value:.1f}" for value in values]
 
     return "".join(
         f'<circle class="ion" r="{radius}" fill="{ion_colour(ion)}" stroke="#fff"'
@@ -242,4 +252,4 @@ def _label(x: float, y: float, words: str, anchor: str = "start") -> str:
 
 def _round_below(value: float) -> float:
     decade = 10.0 ** math.floor(math.log10(value))
-    return decade * max(own for own in (1, 2, 5) if own * decade <= 1.001 * value)
+    return decade * max(digit for digit in (1, 2, 5) if digit * decade <= 1.001 * value)

@@ -19,7 +19,7 @@ from waveforms.arrays import Array
 from waveforms.report.traces import Curve, Traces
 
 MOMENTS = 161
-_AXIS_POINTS = 90
+_AXIS_POINTS, _POINTS_PER_HEIGHT = 90, 8
 _LEAST_CLOSE_UP = 0.5e-6
 
 
@@ -99,11 +99,11 @@ class Scene:
         if self.geometry and self.traces.travels and along != 2:
             # A five-wire trap has most of its electrodes outside the RF rails.
             across = [
-                np.concatenate([*chain(*map(loops_of, own))]) @ up[:2] - points[0, 1]
-                for own in self.geometry.outlines.values()
-                if own
+                np.concatenate([*chain(*map(loops_of, shapes))]) @ up[:2] - points[0, 1]
+                for shapes in self.geometry.outlines.values()
+                if shapes
             ]
-            gap = np.median([max(own.min(), -own.max(), 0) for own in across])
+            gap = np.median([max(offsets.min(), -offsets.max(), 0) for offsets in across])
             needed[1] = max(needed[1], min(1.4 * gap, 4 * height))
         half = max(needed[0] / aspect, needed[1]) * np.array([aspect, 1])
         return View(axes, (points.min(axis=0) + points.max(axis=0)) / 2, half)
@@ -144,8 +144,9 @@ class Scene:
         """
         model, axis = self.traces.model, self.traces.record.experiment.axis
         reached, margin = self.path.values[..., axis], 1.5 * model.calibration.height
-        points = np.tile(self.traces.null, (_AXIS_POINTS, 1))
-        points[:, axis] = np.linspace(reached.min() - margin, reached.max() + margin, _AXIS_POINTS)
+        count = max(_AXIS_POINTS, round(_POINTS_PER_HEIGHT * np.ptp(reached) / model.calibration.height))
+        points = np.tile(self.traces.null, (count, 1))
+        points[:, axis] = np.linspace(reached.min() - margin, reached.max() + margin, count)
         between = (points[:, axis] >= reached.min()) & (points[:, axis] <= reached.max())
         points = points[between | model.cells.covers(points)]
         places, slopes = points[:, axis], model.cells.at(points)[..., axis]
@@ -153,7 +154,7 @@ class Scene:
         rises = np.diff(places) * (slope[:, 1:] + slope[:, :-1]) / 2
         potential = np.pad(np.cumsum(rises, axis=1), ((0, 0), (1, 0)))
         pairs = zip(self.positions[..., axis], potential, strict=True)
-        return places, np.array([own - np.interp(ions, places, own).mean() for ions, own in pairs])
+        return places, np.array([row - np.interp(ions, places, row).mean() for ions, row in pairs])
 
     def outlines(self, view: View) -> list[Outline]:
         """Of the electrodes that reach into a view from above. There are none without a geometry."""

@@ -137,7 +137,9 @@ def name_label(name: str) -> str:
     shown = [c if c.isprintable() and font.get_char_index(ord(c)) else f"‹{ord(c):X}›" for c in name]
     if sum(map(len, shown)) <= _LONGEST_NAME:
         return "".join(shown)
-    head, tail = (np.cumsum([len(c) for c in own]) <= _LONGEST_NAME // 2 for own in (shown, shown[::-1]))
+    head, tail = (
+        np.cumsum([len(c) for c in characters]) <= _LONGEST_NAME // 2 for characters in (shown, shown[::-1])
+    )
     return "".join([*shown[: head.sum()], "…", *shown[len(shown) - tail.sum() :]])
 
 
@@ -167,4 +169,4 @@ def _beside_rows(panel: Axes, inches: float) -> Transform:
 
 def room_for(labels: Iterable[str]) -> float:
     """The margin that the longest of the labels needs."""
-    return 0.25 + max(sum(0.125 if c.isupper() or c in "mw@%" else 0.075 for c in own) for own in labels)
+    return 0.25 + max(sum(0.125 if c.isupper() or c in "mw@%" else 0.075 for c in label) for label in labels)

@@ -103,7 +103,9 @@ class Traces:
         rig = replace(rig, sample_rate=finer * rig.sample_rate)
         # The lines have settled in a rest, so each stretch can be filtered on its own.
         steps = [np.arange(finer * start, finer * stop + 1) for start, stop in stretches]
-        arriving = [electrode_voltages(rig, self._volts.take(own // finer, 0, mode="clip")) for own in steps]
+        arriving = [
+            electrode_voltages(rig, self._volts.take(stretch // finer, 0, mode="clip")) for stretch in steps
+        ]
         return Curve(np.concatenate(steps) / rig.sample_rate, np.concatenate(arriving))
 
     @cached_property
@@ -113,7 +115,7 @@ class Traces:
             return None
         if self.travels:
             path = self.path
-            return Curve(path.time, self._plane_first(path.own_curvature[:, 0])) if path else None
+            return Curve(path.time, self._plane_first(path.trap_curvature[:, 0])) if path else None
         static, rf = self.terms(self.electrodes.values, self.null)
         curvature = secular_curvature(static[..., CURVATURE], rf[CURVATURE], self.model.drive)
         return Curve(self.electrodes.time, self._plane_first(curvature))
@@ -144,8 +146,8 @@ class Traces:
 
     @cached_property
     def motion(self) -> Motion | None:
-        """Through all parts at once, at one RF phase."""
-        if not self.record.parts:
+        """Through all parts at once, at one RF phase. None if an ion is lost."""
+        if not self.record.parts or self.record.summary.get("reason") == "unstable":
             return None
         try:
             return Motion(Dynamics(self.model, np.zeros(1)), self._volts, self._traps, tracked=2)
@@ -158,7 +160,9 @@ class Traces:
         if self.motion is None:
             return None
         stop = min(math.ceil(self.timeline.end / self.model.step) + 1, self.motion.length)
-        followed = sum(max(min(own.stop, stop) - own.start, 0) for own in self.motion.blocks if not own.hold)
+        followed = sum(
+            max(min(block.stop, stop) - block.start, 0) for block in self.motion.blocks if not block.hold
+        )
         return Path.of(self.motion, followed // _PATH_POINTS + 1, stop=stop)
 
     @cached_property

@@ -65,8 +65,8 @@ def eigenvalues(traces: Traces) -> ShownFigure | None:
     time, angle, frequencies = axes_of(trap, traces.designed)
     designed = traces.compared and axes_of(traces.compared)
     names = ("axis 1", "axis 2", f"{'xyz'[3 - sum(traces.record.experiment.plane)]}, out of the plane")
-    for own, colour, name in zip(frequencies.T, AXIS_COLOURS, names, strict=False):
-        style.draw_curve(upper, traces, Curve(time, own), color=colour, linewidth=2, label=name)
+    for frequency, colour, name in zip(frequencies.T, AXIS_COLOURS, names, strict=False):
+        style.draw_curve(upper, traces, Curve(time, frequency), color=colour, linewidth=2, label=name)
     if frequencies.min() < 0.2 * np.abs(frequencies).max():
         upper.axhline(0, color=GREY, linewidth=0.8)
     if designed:

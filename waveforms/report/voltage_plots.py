@@ -38,7 +38,7 @@ def electrodes(traces: Traces) -> ShownFigure | None:
         return None
     wiring = traces.model.wiring
     spans = _extremes(traces.channels.values), wiring.ranges
-    entering, reach = (np.sort(wiring.electrode_volts(own.T).T) for own in spans)
+    entering, reach = (np.sort(wiring.electrode_volts(span.T).T) for span in spans)
     limits = np.clip(wiring.limits, reach[:, :1], reach[:, 1:])
     figure = _against_limits(traces, wiring.electrodes, traces.electrodes, entering, limits)
     return _labelled(figure, "electrode [V]", "into the filters [V]")

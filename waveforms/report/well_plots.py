@@ -46,7 +46,7 @@ def wells(traces: Traces) -> ShownFigure | None:
 
 def _tilts(path: Path, route: Route) -> Array:
     """Of the slower radial mode (moments, ions), in degrees from −45 to 135."""
-    across = route.frame[1:] @ path.own_curvature @ route.frame[1:].T
+    across = route.frame[1:] @ path.trap_curvature @ route.frame[1:].T
     squares, axes = np.linalg.eigh(across)
     angles = (np.degrees(np.arctan2(axes[..., 1, 0], axes[..., 0, 0])) + 45) % 180 - 45
     jumps = np.abs(np.diff(angles, axis=0, prepend=angles[:1])) > 45

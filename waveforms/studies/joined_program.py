@@ -79,7 +79,7 @@ def assembled(model: TrapModel, entries: Sequence[Entry], dac: DacLevels, repeat
         _summary(model, entries, playlist)
         | _timeline(entries, [len(piece) * model.period for piece in pieces]),
         np.concatenate(
-            [own.program.design_time + start for own, start in zip(entries, offsets, strict=False)]
+            [entry.program.design_time + start for entry, start in zip(entries, offsets, strict=False)]
         ),
         np.concatenate([entry.program.design_curvature for entry in entries]),
         tuple(map(playlist.volts, range(len(parts)))),
@@ -198,8 +198,8 @@ def _summary(model: TrapModel, entries: Sequence[Entry], playlist: Playlist) -> 
                 f"on a way back, {warning}"
                 if entry.back and warning not in figures[0]["warnings"]
                 else warning
-                for entry, _, own in played
-                for warning in (*entry.program.summary["warnings"], *own["warnings"])
+                for entry, _, entry_figures in played
+                for warning in (*entry.program.summary["warnings"], *entry_figures["warnings"])
                 if warning != PLAYS_ONCE
             )
         ),

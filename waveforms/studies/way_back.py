@@ -99,8 +99,8 @@ def _built(program: Program, step: Return | Hold, within_levels: bool, progress:
     timed = with_durations(experiment, dict.fromkeys(fastest, moving_time(program)))
     if within_levels:
         spans = {
-            channel: own.volts([own.lowest, own.highest])
-            for channel, own in zip(rig.channels, program.playlist.levels, strict=True)
+            channel: levels.volts([levels.lowest, levels.highest])
+            for channel, levels in zip(rig.channels, program.playlist.levels, strict=True)
         }
         reached = (np.sort(line.offset + line.gain * spans[line.channel]) for line in rig.lines)
         lines = [

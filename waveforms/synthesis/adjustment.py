@@ -71,8 +71,8 @@ class Adjusted(Iterate):
     def kicked(self, kick: ComplexArray) -> Adjusted:
         """Aiming at displacements that are greater by `kick` (modes,)."""
         phases = len(self.transfer.misses)
-        own = np.pad(as_real(kick.astype(complex)), (len(self.aim) // phases - 2 * len(kick), 0))
-        return replace(self, aim=self.aim + np.tile(own, phases) / math.sqrt(phases))
+        padded = np.pad(as_real(kick.astype(complex)), (len(self.aim) // phases - 2 * len(kick), 0))
+        return replace(self, aim=self.aim + np.tile(padded, phases) / math.sqrt(phases))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +128,8 @@ class FinishedPart:
 
     def on_rig(self, deviations: Sequence[Deviation], samples: Array) -> Adjusted:
         """The `samples` of a move, aiming at what they do on a rig with the `deviations`."""
-        own = replace(self.objective, deviations=deviations).at(samples)
-        return Adjusted(own.objective, own.samples, own.transfer, own.residuals)
+        on_rig = replace(self.objective, deviations=deviations).at(samples)
+        return Adjusted(on_rig.objective, on_rig.samples, on_rig.transfer, on_rig.residuals)
 
     def with_room(self, samples: Array) -> Array:
         """A start for a refinement, whose free samples keep clear of the limits."""

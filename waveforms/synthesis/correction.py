@@ -46,7 +46,11 @@ def corrected(
         latest = {
             part: Observation(quantised.parts[part], trajectories[part].target, modes)
             for part in range(len(trajectories))
-            if (modes := {mode: value for (own, mode), value in measured.items() if own == part})
+            if (
+                modes := {
+                    mode: value for (measured_part, mode), value in measured.items() if measured_part == part
+                }
+            )
         }
         if not latest or not any(move.objective for move in quantised.moves) or quantised.error > 1:
             continue

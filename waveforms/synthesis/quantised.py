@@ -185,16 +185,16 @@ class QuantisedProgram:
         pushes: list[list[Array]] = [[] for _ in parts]
         if not self.displacements or self.inferred:
             return list(parts)
-        for own, move in zip(self.moves, self.quantiser.moves, strict=True):
-            push = np.broadcast_to(own.objective.push if own.objective else 0.0, own.codes.shape)
+        for coded, move in zip(self.moves, self.quantiser.moves, strict=True):
+            push = np.broadcast_to(coded.objective.push if coded.objective else 0.0, coded.codes.shape)
             pushes[move.part].append(np.pad(push, ((move.rest_before, move.rest_after), (0, 0))))
-        return [volts - np.concatenate(own) for volts, own in zip(parts, pushes, strict=True)]
+        return [volts - np.concatenate(added) for volts, added in zip(parts, pushes, strict=True)]
 
     @property
     def move_samples(self) -> list[tuple[Array, Target]]:
         """Each move's voltages (samples, channels), with its own target."""
         pairs = zip(self.moves, self.quantiser.moves, strict=True)
-        return [(self.quantiser.dac.volts(own.codes), move.trajectory.target) for own, move in pairs]
+        return [(self.quantiser.dac.volts(coded.codes), move.trajectory.target) for coded, move in pairs]
 
     @property
     def error(self) -> float:
@@ -216,18 +216,18 @@ class QuantisedProgram:
     def settling(self) -> float:
         """The most time, in s, that is added to a move."""
         period, pairs = self.quantiser.model.period, zip(self.quantiser.moves, self.moves, strict=True)
-        return max(0.0, *(len(own.codes) * period - move.trajectory.duration for move, own in pairs))
+        return max(0.0, *(len(coded.codes) * period - move.trajectory.duration for move, coded in pairs))
 
     @property
     def step_starts(self) -> dict[Move, float]:
         """When each segment within a move starts at the electrodes, in s."""
         model, sample = self.quantiser.model, 0
         starts: dict[Move, float] = {}
-        for move, own in zip(self.quantiser.moves, self.moves, strict=True):
-            began = (sample + move.rest_before + own.lead) * model.period + min(model.delays)
+        for move, coded in zip(self.quantiser.moves, self.moves, strict=True):
+            began = (sample + move.rest_before + coded.lead) * model.period + min(model.delays)
             starts |= {
                 p: began + t
                 for p, t in zip(move.trajectory.moves, move.trajectory.starts.tolist(), strict=False)
             }
-            sample += move.rest_before + len(own.codes) + move.rest_after
+            sample += move.rest_before + len(coded.codes) + move.rest_after
         return starts

@@ -124,7 +124,7 @@ class PartShims:
         )
         added = solver.unbounded(terms) - solver.start
         misses = (terms.made(solver.start + added) - terms.wanted).reshape(gradients.shape) / ratios
-        count, curvature = len(self.model.ions), self._path.own_curvature.copy()
+        count, curvature = len(self.model.ions), self._path.trap_curvature.copy()
         for index, ion in enumerate(self.model.ions):
             local = LocalResponse.at(self.model, self._points[:, index], ion)
             curvature[:, index] += (local.curvature[..., :-1] @ added[:, None, :, None])[..., 0]

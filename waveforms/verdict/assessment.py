@@ -113,7 +113,8 @@ class Assessment:
         radius = trusted_radius(calibration)
         if calibration.potentials is None and self.survey.excursion > radius:
             resting = max(
-                np.linalg.norm(own, axis=1).max() for own in (score.start_positions, score.end_positions)
+                np.linalg.norm(positions, axis=1).max()
+                for positions in (score.start_positions, score.end_positions)
             )
             remedy = "Match the filters of lines that share a channel, or move more slowly"
             if resting > radius / 2:

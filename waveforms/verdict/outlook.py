@@ -141,7 +141,7 @@ def look_ahead(
     return Outlook(
         experiment,
         tuple(forecasts),
-        max(budgets, key=lambda own: own.quanta),
+        max(budgets, key=lambda budget: budget.quanta),
         targets,
         tuple(sentences),
         reduce(FieldWindow.within, windows) if windows else None,

@@ -35,7 +35,7 @@ def as_refusal(error: Exception, experiment: Experiment) -> RefusedError:
     """One of the `CAUSES`."""
     if isinstance(error, RefusedError):
         return error
-    reason = next(own for kind, own in _REASONS.items() if isinstance(error, kind))
+    reason = next(name for kind, name in _REASONS.items() if isinstance(error, kind))
     refusal = RefusedError(f"{experiment.origin}: {error}", reason)
     refusal.__cause__ = error
     return refusal

@@ -102,7 +102,7 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
         return RefusedError(f"{message} It builds with frequencies of {listed}.", refusal.reason, details)
     if isinstance(cause, RangeError) or pressed:
         narrow = cause if isinstance(cause, RangeError) else _narrowest(failed)
-        shares = [round_up((1 + narrow.widening) * (1 + own) - 1) for own in _WIDER]
+        shares = [round_up((1 + narrow.widening) * (1 + extra) - 1) for extra in _WIDER]
         found = first_that_works([_widened(experiment, share) for share in shares])
         if found is not None:
             message, details["working_widening"] = f"{message} {narrow.advice(shares[found])}", shares[found]
@@ -118,7 +118,10 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
         confining = details.get("shortest_confining_duration") if len(stated) == 1 else None
         moves = [k for k in stated if not isinstance(experiment.protocol[k], Return)]
         tried = (
-            [{k: round_up(factor * (confining or own)) for k, own in stated.items()} for factor in _LONGER]
+            [
+                {k: round_up(factor * (confining or duration)) for k, duration in stated.items()}
+                for factor in _LONGER
+            ]
             if moves
             else []
         )
@@ -127,8 +130,8 @@ def with_remedies(failed: Summary, attempt: Attempt) -> RefusedError:
         if found is not None:
             details["working_durations"] = list(tried[found].values())
             listed = ", ".join(
-                f"{own * 1e6:.4g} µs" + f" for step {k + 1}" * (len(stated) > 1)
-                for k, own in tried[found].items()
+                f"{duration * 1e6:.4g} µs" + f" for step {k + 1}" * (len(stated) > 1)
+                for k, duration in tried[found].items()
             )
             if confining and found:
                 message = message.replace("Use that or more", "That is still too fast for the rig. Use more")

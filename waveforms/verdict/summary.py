@@ -88,7 +88,9 @@ class Summary:
             playlist = self.program.playlist
             if not playlist.repeats and np.array_equal(playlist.parts[0][0], playlist.parts[-1][-1]):
                 warnings.append(PLAYS_ONCE)
-        warnings += [warning for own in (self.outlook, self.assessment) if own for warning in own.warnings()]
+        warnings += [
+            warning for stage in (self.outlook, self.assessment) if stage for warning in stage.warnings()
+        ]
         return content | {
             "warnings": warnings,
             "version": __version__,
@@ -111,10 +113,10 @@ class Summary:
         playlist, rig = program.playlist, self.experiment.rig
         tail = unplayed_rest(program.quantiser.model) if len(playlist.parts) > 1 else 0.0
         inferred = [
-            {"kind": own.kind, "electrode": rig.lines[own.line].electrode, "size": own.size}
-            | ({"axis": "xyz"[own.axis]} if own.kind in ("field", "stray_field") else {})
-            | ({"electrode": None} if own.kind == "stray_field" else {})
-            for own in program.inferred
+            {"kind": deviation.kind, "electrode": rig.lines[deviation.line].electrode, "size": deviation.size}
+            | ({"axis": "xyz"[deviation.axis]} if deviation.kind in ("field", "stray_field") else {})
+            | ({"electrode": None} if deviation.kind == "stray_field" else {})
+            for deviation in program.inferred
         ]
         return {
             "settling_time": program.settling,
@@ -158,8 +160,8 @@ def _assessment_entries(assessment: Assessment) -> dict[str, Any]:
                 "amplitude": abs(d),
                 "phase": f"{math.degrees(cmath.phase(d)):.6f} deg",
             }
-            for part, own in enumerate(assessment.scores, 1)
-            for mode, d in enumerate(own.displacements, 1)
+            for part, part_score in enumerate(assessment.scores, 1)
+            for mode, d in enumerate(part_score.displacements, 1)
         ],
     }
 
@@ -199,7 +201,9 @@ def _ion_order(score: Score, assessment: Assessment) -> list[int] | None:
         return [ion + 1 for well in wells for ion in well.lineup(axis)]
     if len(score.end_positions) > 2 and assessment.targets[-1].travel is not None:
         return (np.argsort(np.array(score.end_positions)[:, assessment.experiment.axis]) + 1).tolist()
-    before, after = (np.subtract(own[-1], own[0]) for own in (score.start_positions, score.end_positions))
+    before, after = (
+        np.subtract(positions[-1], positions[0]) for positions in (score.start_positions, score.end_positions)
+    )
     if assessment.targets[0].travel is not None and before[assessment.experiment.axis] < 0:
         before = -before
     if abs(before @ after) < 0.1 * np.linalg.norm(before) * np.linalg.norm(after):
@@ -237,13 +241,13 @@ def _outlook_entries(outlook: Outlook) -> dict[str, Any]:
         "tolerance_all_at_once": forecast.added_error,
         "tolerance_budget": [
             {
-                "kind": own.kind,
-                "electrode": own.electrode,
-                "tolerance": own.size,
-                "quanta": own.quanta,
+                "kind": entry.kind,
+                "electrode": entry.electrode,
+                "tolerance": entry.size,
+                "quanta": entry.quanta,
                 "needed": needed,
             }
-            for own, needed in zip(budget.contributions, needed_tolerances(budget), strict=True)
+            for entry, needed in zip(budget.contributions, needed_tolerances(budget), strict=True)
         ],
         "tolerance_advice": outlook.advice[outlook.fragile],
     }

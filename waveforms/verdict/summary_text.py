@@ -85,7 +85,8 @@ def forecast_sentence(summary: Mapping[str, Any]) -> str:
 def time_text(seconds: float) -> str:
     """With the unit that suits it."""
     scale, unit = next(
-        (own for own in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if abs(seconds) * own[0] >= 0.99995), (1e9, "ns")
+        (choice for choice in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if abs(seconds) * choice[0] >= 0.99995),
+        (1e9, "ns"),
     )
     return f"{seconds * scale:.4g} {unit}"
 

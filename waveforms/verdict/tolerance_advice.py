@@ -79,7 +79,8 @@ def needed_tolerances(budget: Budget) -> list[float]:
     """For each entry, the tolerance at which it keeps to an even share of `AIM`."""
     share = even_share([entry.quanta for entry in budget.contributions], AIM)
     return [
-        own.size * math.sqrt(share / own.quanta if own.quanta > share else 1) for own in budget.contributions
+        entry.size * math.sqrt(share / entry.quanta if entry.quanta > share else 1)
+        for entry in budget.contributions
     ]
 
 
@@ -102,8 +103,8 @@ def share_text(share: float) -> str:
 
 def even_share(quanta: Sequence[float], left: float) -> float:
     """The cap on each entry that brings their sum down to what is `left`, sparing the small ones."""
-    for count, own in zip(range(len(quanta), 0, -1), sorted(quanta), strict=True):
-        if own * count > left:
+    for count, added in zip(range(len(quanta), 0, -1), sorted(quanta), strict=True):
+        if added * count > left:
             return left / count
-        left -= own
+        left -= added
     return math.inf

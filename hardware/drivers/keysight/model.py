@@ -9,12 +9,12 @@ from types import MappingProxyType
 
 from hardware.drivers.model import (
     Model,
+    channels_of,
     check_levels,
     check_parts,
     check_rate,
     divider,
     out_of_range,
-    own_channels,
     round_up,
     setting_error,
     status_lag,
@@ -132,7 +132,7 @@ class Trueform(Model):
         if taken > self.max_samples(instrument):
             raise too_long(instrument, taken, self.max_samples(instrument))
         if playlist.repeats:
-            _check_swings(instrument, own_channels(instrument, playlist), self.least_swing(instrument))
+            _check_swings(instrument, channels_of(instrument, playlist), self.least_swing(instrument))
 
     def response(self, instrument: Instrument, sample_rate: float) -> Filter | None:
         """Only the cutoff is documented. Two poles give the slight overshoot that it is known for."""

@@ -58,7 +58,7 @@ class Awg5200Driver(Awg5200Sequencer):
 
     def stage(self, playlist: Playlist) -> None:
         self._expect_work(playlist)
-        assigned = {own[0] for asset in self.assets().values() if (own := OWN_NAME.match(asset))}
+        assigned = {match[0] for asset in self.assets().values() if (match := OWN_NAME.match(asset))}
         if sequence_name(playlist, self.trigger_input) not in assigned:
             store.delete_unused(self, assigned)
             store.upload(self, build_sequence(playlist, self.trigger_input))

@@ -64,8 +64,8 @@ def delete_unused(unit: ScpiDriver, assigned: set[str]) -> None:
     """Frees what earlier uploads left. Deleting anything that a channel uses would stop the instrument."""
 
     def unused(name: str) -> bool:
-        own = OWN_NAME.match(name)
-        return own is not None and own[0] not in assigned and name.isascii() and name.isidentifier()
+        match = OWN_NAME.match(name)
+        return match is not None and match[0] not in assigned and name.isascii() and name.isidentifier()
 
     (count,) = unit.ask_numbers("SLIS:SIZE?")
     sequences = unit.ask(*(f"SLIS:NAME? {k + 1}" for k in range(int(count))))

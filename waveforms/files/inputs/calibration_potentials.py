@@ -144,5 +144,5 @@ def potentials_document(potentials: Potentials) -> dict[str, Any]:
         "kind": "surface",
         "origin": potentials.origin.tolist(),
         "rf": [*map(_shape_text, potentials.rf)],
-        "electrodes": {name: [*map(_shape_text, own)] for name, own in potentials.outlines.items()},
+        "electrodes": {name: [*map(_shape_text, shapes)] for name, shapes in potentials.outlines.items()},
     }

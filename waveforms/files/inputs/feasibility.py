@@ -62,7 +62,7 @@ def _check_sample_rate(experiment: Experiment, document: Document, rig: Document
 
 def _check_delays(experiment: Experiment, document: Document, longest_move: float) -> None:
     rig = experiment.rig
-    line = max(rig.lines, key=lambda own: abs(rig.delay(own)))
+    line = max(rig.lines, key=lambda line: abs(rig.delay(line)))
     delay = abs(rig.delay(line))
     if delay <= max(_LONG_DELAY, _LONG_DELAY_IN_SAMPLES / rig.sample_rate, longest_move):
         return
@@ -80,7 +80,7 @@ def _check_delays(experiment: Experiment, document: Document, longest_move: floa
 
 def _check_filters(experiment: Experiment, document: Document, longest_move: float) -> None:
     """Lines that stay at rest may be slow, so only the fastest line counts."""
-    line = min(experiment.rig.lines, key=lambda own: own.filter.lag)
+    line = min(experiment.rig.lines, key=lambda line: line.filter.lag)
     allowed = longest_move + max(USUAL_SETTLING, experiment.max_settling or 0, experiment.extra_time or 0)
     if line.filter.lag > _SLOW_FILTER * allowed:
         slowest = max(range(len(line.filters)), key=lambda k: line.filters[k].lag)
@@ -121,7 +121,7 @@ def _check_design_range(experiment: Experiment, document: Document) -> None:
     wanted, durations = wanted_frequencies(experiment), move_durations(experiment)
     for key, pair in wanted.items():
         if max(pair) > FREQUENCY_RANGE[1] * min(pair):
-            shown = " and ".join(with_prefix(own, "Hz") for own in (min(pair), max(pair)))
+            shown = " and ".join(with_prefix(frequency, "Hz") for frequency in (min(pair), max(pair)))
             raise document.error(
                 key, f"{shown} are over {FREQUENCY_RANGE[1]:g} times apart. Check the units."
             )
@@ -133,7 +133,9 @@ def _check_design_range(experiment: Experiment, document: Document) -> None:
         if trap and key in durations and isinstance(step, Rotation | Swap | Expansion | Return):
             unit = 2 * math.pi * trap[0]
             try:
-                require_duration(unit * durations[key], *(own / trap[0] for own in (*trap, *final)))
+                require_duration(
+                    unit * durations[key], *(frequency / trap[0] for frequency in (*trap, *final))
+                )
             except DurationError as error:
                 raise document.error(key, error.in_seconds(unit)) from None
         trap = final

@@ -35,9 +35,9 @@ def checked_readings(quanta: ArrayLike, sigma: ArrayLike, probes: int, modes: in
         errors: Array = np.ma.filled(np.ma.asarray(sigma, float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"`quanta` and `sigma` must be arrays of numbers. {layout}") from None
-    for name, own in (("quanta", values), ("sigma", errors)):
-        if own.shape != (probes, modes) and (name == "quanta" or own.ndim):
-            raise InputError(f"`{name}` has the shape {own.shape}. {layout}")
+    for name, numbers in (("quanta", values), ("sigma", errors)):
+        if numbers.shape != (probes, modes) and (name == "quanta" or numbers.ndim):
+            raise InputError(f"`{name}` has the shape {numbers.shape}. {layout}")
     readings = np.where(np.isnan(values), np.nan, np.broadcast_arrays(values, errors))
     for probe, mode in np.argwhere(~np.isnan(values)):
         if fault := _fault(*readings[:, probe, mode]):
@@ -90,8 +90,8 @@ def read_readings(
     for row, place in enumerate(table.numbers(places).tolist()):
         if place[0] != number and (1 <= place[0] < number or place[0] in known):
             continue
-        for column, own, most in zip(places, place, (number, probes, modes), strict=True):
-            if own not in range(1, most + 1):
+        for column, index, most in zip(places, place, (number, probes, modes), strict=True):
+            if index not in range(1, most + 1):
                 raise table.error(
                     f"there is no such {table.names[column]}. Count from 1 to {most}.", row, column
                 )

@@ -26,7 +26,7 @@ def check_rf(experiment: Experiment, document: Document, calibration: Document) 
     ions = experiment.ions
     try:
         with np.errstate(all="raise", under="ignore"):
-            ion = max(ions, key=lambda own: float(np.abs(rf.mathieu_q(own)).max()))
+            ion = max(ions, key=lambda ion: float(np.abs(rf.mathieu_q(ion)).max()))
             q = np.abs(np.linalg.eigvalsh(rf.mathieu_q(ion)))
     except (ArithmeticError, np.linalg.LinAlgError):
         raise calibration.error(
@@ -110,5 +110,6 @@ def _obeys_laplace(calibration: Calibration) -> bool:
     """A model whose static curvature has a trace can confine with no RF at all."""
     curvatures = (calibration.curvature, calibration.stray_curvature[None])
     return all(
-        np.abs(np.trace(own, axis1=1, axis2=2)).max() <= _LAPLACE * np.abs(own).max() for own in curvatures
+        np.abs(np.trace(curvature, axis1=1, axis2=2)).max() <= _LAPLACE * np.abs(curvature).max()
+        for curvature in curvatures
     )

@@ -57,7 +57,7 @@ def length_in(unit: str | None) -> str | None:
 def stated_length(table: TextTable) -> str | None:
     """The unit in a line such as COMSOL's `% Length unit, µm`."""
     found = filter(None, (_STATED.match(line.text) for line in table.preamble))
-    return next((own[2].strip() for own in found if own[1] or is_unit(own[2], "length")), None)
+    return next((match[2].strip() for match in found if match[1] or is_unit(match[2], "length")), None)
 
 
 def agreed_length(stated: Sequence[str | None], given: str | None, option: str = "--length-unit") -> str:
@@ -88,7 +88,7 @@ def ion_option(text: str) -> Ion:
 
 
 def position_text(point: Array, decimals: int) -> str:
-    return f"({', '.join(f'{round(own * 1e6, decimals) + 0:.9g}' for own in point)}) µm"
+    return f"({', '.join(f'{round(coordinate * 1e6, decimals) + 0:.9g}' for coordinate in point)}) µm"
 
 
 def electrode_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -63,7 +63,7 @@ def read_control_file(
         )
     default, units = (
         None,
-        [own.text for key, own in table.settings.items() if re.fullmatch("position.units?", key)],
+        [setting.text for key, setting in table.settings.items() if re.fullmatch("position.units?", key)],
     )
     if (setting := table.settings.get("default position")) and (parts := _WITH_UNIT.fullmatch(setting.text)):
         default, units = parts[1], [*units, *filter(None, [parts[2]])]
@@ -158,7 +158,7 @@ def along_axis(
         [calibrations[k] for k in order], positions[order], "xyz".index(axis), positions[column]
     )
     step = np.abs(np.diff(positions)).max()
-    gradient, curvature = (own[:-1] for own in potentials.expand(potentials.origin))
+    gradient, curvature = (terms[:-1] for terms in potentials.expand(potentials.origin))
     remark = (
         f"It holds for transport along {axis}, from {positions.min() * 1e6:z.6g} to "
         f"{positions.max() * 1e6:z.6g} µm: give the experiment `axis: {axis}`. The patterns miss their "

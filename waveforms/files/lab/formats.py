@@ -65,7 +65,7 @@ def file_format(path: Path) -> str:
     kind = next(
         (kind for magic, kind in _MAGIC.items() if head.startswith(magic)), _SUFFIXES.get(suffix, TEXT)
     )
-    unread = next((own for suffixes, own in _UNREAD.items() if suffix in suffixes.split()), None)
+    unread = next((advice for suffixes, advice in _UNREAD.items() if suffix in suffixes.split()), None)
     if head[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
         kind, unread = TEXT, _PICKLE
     if kind == TEXT and unread:

@@ -44,11 +44,11 @@ def split_gaps(areas: Mapping[str, Any], widths: list[float], widest: float) -> 
     free = (grown(grown(metal, reach), -reach) | grown(metal, widths[0] / 2)) - metal
     steps = {*(width / 2 for width in widths[:_STEPS]), *np.linspace(0, reach, _STEPS + 1)[1:]}
     result = dict(areas)
-    for distance in sorted(step for step in steps if step >= min(own for own in widths if own) / 2):
+    for distance in sorted(step for step in steps if step >= min(width for width in widths if width) / 2):
         for name, area in areas.items():
             gained = grown(area, distance) & free
             result[name] |= shapely.union_all(
-                [own for own in shapely.get_parts(gained) if own.area] or gained
+                [piece for piece in shapely.get_parts(gained) if piece.area] or gained
             )
             free -= gained
     return result

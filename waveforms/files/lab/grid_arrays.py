@@ -30,10 +30,15 @@ def grid_of_arrays(origin: str, arrays: Arrays, index_order: str | None) -> Grid
     numbers, units, stated, labels = contents(origin, arrays)
     with blaming(origin):
         if len(numbers) == 1 and (table := next(iter(numbers.values()))).ndim == 2 and table.shape[1] > 3:
-            return GridFile(origin, table[:, :3], stated, [Column("", None, own) for own in table.T[3:]])
+            return GridFile(
+                origin, table[:, :3], stated, [Column("", None, column) for column in table.T[3:]]
+            )
         points, flatten, taken = _coordinates(numbers, index_order, arrays)
         stated += [
-            own for name in taken for own in (units[name], (coordinate(_last(name)) or (0, None))[1]) if own
+            unit
+            for name in taken
+            for unit in (units[name], (coordinate(_last(name)) or (0, None))[1])
+            if unit
         ]
         columns, left_out = [], [name for name, value in arrays.items() if value is None]
         rest = [name for name in numbers if name not in taken]
@@ -44,12 +49,14 @@ def grid_of_arrays(origin: str, arrays: Arrays, index_order: str | None) -> Grid
                 columns.append(Column(short, units[name], values[:, 0] if values.shape[1] == 1 else values))
             elif values.shape[1] == len(labels):
                 columns += [
-                    Column(label, units[name], own) for label, own in zip(labels, values.T, strict=True)
+                    Column(label, units[name], column) for label, column in zip(labels, values.T, strict=True)
                 ]
             elif values.shape[1] == 3:
                 left_out.append(f"{name} (a vector, or three electrodes without `names`)")
             else:
-                columns += [Column(f"{short}{k + 1}", units[name], own) for k, own in enumerate(values.T)]
+                columns += [
+                    Column(f"{short}{k + 1}", units[name], column) for k, column in enumerate(values.T)
+                ]
     return GridFile(origin, points, stated, columns, left_out)
 
 
@@ -76,9 +83,10 @@ def _words(value: Any) -> list[str]:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "USO":
         return []
     items = [
-        own.decode("utf-8", "replace") if isinstance(own, bytes) else own for own in value.ravel().tolist()
+        item.decode("utf-8", "replace") if isinstance(item, bytes) else item
+        for item in value.ravel().tolist()
     ]
-    return [own.strip() for own in items] if all(isinstance(own, str) for own in items) else []
+    return [item.strip() for item in items] if all(isinstance(item, str) for item in items) else []
 
 
 def _is_length_unit(name: str, unit: str) -> bool:
@@ -105,7 +113,7 @@ def _last(name: str) -> str:
 def _short_names(names: list[str]) -> list[str]:
     """Without the groups that all share, and `A` for `A/potential`."""
     parts = [name.split("/") for name in names]
-    for short in ([own[-1] for own in parts], [own[-2:][0] for own in parts]):
+    for short in ([words[-1] for words in parts], [words[-2:][0] for words in parts]):
         if len(set(short)) == len(names):
             return short
     return names
@@ -115,20 +123,20 @@ def _coordinates(
     numbers: dict[str, Array], index_order: str | None, arrays: Arrays
 ) -> tuple[Array, Flatten, list[str]]:
     """The points (n, 3), how an array is laid out over them, and the names of their arrays."""
-    found = [(own[0], name) for name in numbers if (own := coordinate(_last(name)))]
+    found = [(match[0], name) for name in numbers if (match := coordinate(_last(name)))]
     if [axis for axis, _ in sorted(found)] == [0, 1, 2]:
         names = [name for _, name in sorted(found)]
         axes = [numbers[name] for name in names]
-        if all(own.ndim == 1 and len(np.unique(own)) == len(own) for own in axes) and (
-            len({len(own) for own in axes}) > 1
-            or any(own.size >= len(axes[0]) ** 3 for own in numbers.values())
+        if all(axis.ndim == 1 and len(np.unique(axis)) == len(axis) for axis in axes) and (
+            len({len(axis) for axis in axes}) > 1
+            or any(array.size >= len(axes[0]) ** 3 for array in numbers.values())
         ):
             return (*_lattice(axes, index_order), names)
-        if len({own.shape for own in axes}) > 1:
+        if len({axis.shape for axis in axes}) > 1:
             raise InputError(
                 f"{listed(names)} differ in shape. Give the three axes, or all three at every point."
             )
-        shape, points = axes[0].shape, np.column_stack([own.ravel() for own in axes])
+        shape, points = axes[0].shape, np.column_stack([axis.ravel() for axis in axes])
     else:
         names = [name for name in numbers if _last(name).casefold() in POINTS and 3 in numbers[name].shape][
             :1
@@ -175,8 +183,10 @@ def _lattice(axes: list[Array], index_order: str | None) -> tuple[Array, Flatten
         readings = []
         for order in orders:
             shape = tuple(len(axes[axis]) for axis in order)
-            if (own := _slices(values, shape if values.ndim > 2 else (count,))) is not None:
-                readings.append(own.reshape(*shape, -1).transpose(*np.argsort(order), 3).reshape(count, -1))
+            if (slices := _slices(values, shape if values.ndim > 2 else (count,))) is not None:
+                readings.append(
+                    slices.reshape(*shape, -1).transpose(*np.argsort(order), 3).reshape(count, -1)
+                )
         if len(readings) > 1:
             raise InputError(
                 f"the shape {values.shape} does not show which index runs along which axis. Give "

@@ -96,12 +96,14 @@ def read_quantities(
     points = file.points * length_scale(length_unit)
     columns = [_without_square(column) for column in _with_vectors(file.columns)]
     kinds = {column: _stated_kind(column) for column in columns}
-    wanted = [own for own in columns if kinds[own] and (not chosen or own.name in (*chosen, rf))]
+    wanted = [column for column in columns if kinds[column] and (not chosen or column.name in (*chosen, rf))]
     # A field that stands beside a potential is that potential's own, unless it is asked for.
     for kind in (POTENTIAL, FIELD, MAGNITUDE):
-        if any(kinds[own] == kind and own.name != rf for own in wanted):
+        if any(kinds[column] == kind and column.name != rf for column in wanted):
             break
-    used = [own for own in wanted if kinds[own] in (kind, PSEUDOPOTENTIAL) or own.name == rf or chosen]
+    used = [
+        column for column in wanted if kinds[column] in (kind, PSEUDOPOTENTIAL) or column.name == rf or chosen
+    ]
     if any(column.name == rf and kinds[column] != FIELD for column in used):
         used = [column for column in used if kinds[column] != FIELD or not column.is_generic]
     main = [column for column in used if kinds[column] != PSEUDOPOTENTIAL or column.name == rf] or used
@@ -113,10 +115,11 @@ def read_quantities(
     if not used:
         raise InputError(
             f"{file.origin}: found no potential at the grid's points, only "
-            f"{listed([*(own.name for own in columns), *file.left_out]) or 'coordinates'}. Export one in "
+            f"{listed([*(column.name for column in columns), *file.left_out]) or 'coordinates'}. Export one "
+            "in "
             "volts" + (", or mend --columns." if chosen else ".")
         )
-    names = [own.name for own in used]
+    names = [column.name for column in used]
     if rf and is_rf_file:
         names = [rf]
     elif len(used) == 1 and names != [rf] and (by_file_name or used[0].is_generic):
@@ -131,7 +134,11 @@ def read_quantities(
             quantity = _quantity(name, place, column, points, rf_unit if is_rf else None)
         grid = Grid(store.add(file.origin, quantity.grid.points, quantity.grid.values), quantity.grid.values)
         quantities.append(replace(quantity, grid=grid, heading=column.name))
-    return quantities, length_unit, [*(own.name for own in columns if own not in used), *file.left_out]
+    return (
+        quantities,
+        length_unit,
+        [*(column.name for column in columns if column not in used), *file.left_out],
+    )
 
 
 def _with_vectors(columns: Sequence[Column]) -> list[Column]:
@@ -142,11 +149,15 @@ def _with_vectors(columns: Sequence[Column]) -> list[Column]:
             triples[parts[1], parts[3]].append((parts[2], column))
     merged = list(columns)
     for words, found in triples.items():
-        own = [column for _, column in sorted(found, key=lambda entry: entry[0])]
-        if sorted(axis for axis, _ in found) == list("xyz") and len({column.unit for column in own}) == 1:
+        ordered = [column for _, column in sorted(found, key=lambda entry: entry[0])]
+        if sorted(axis for axis, _ in found) == list("xyz") and len({column.unit for column in ordered}) == 1:
             name = "".join(words).strip("._ ") or "E"
-            vector = replace(own[0], name=name, values=np.column_stack([column.values for column in own]))
-            merged = [vector if column is own[0] else column for column in merged if column not in own[1:]]
+            vector = replace(
+                ordered[0], name=name, values=np.column_stack([column.values for column in ordered])
+            )
+            merged = [
+                vector if column is ordered[0] else column for column in merged if column not in ordered[1:]
+            ]
     return merged
 
 

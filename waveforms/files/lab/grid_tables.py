@@ -45,7 +45,7 @@ def grid_of_table(table: TextTable) -> GridFile:
     named, header = _axes(table), _header(table)
     if len(named) == 2:
         raise table.error(_NOT_A_VOLUME)
-    if not header and width > 4 and any(re.match(r"\W*x\W+y\W+z\W", own.text) for own in table.preamble):
+    if not header and width > 4 and any(re.match(r"\W*x\W+y\W+z\W", line.text) for line in table.preamble):
         raise table.error(
             f"the header does not name each of the {width} columns. Export it with tabs between them."
         )
@@ -56,7 +56,7 @@ def grid_of_table(table: TextTable) -> GridFile:
     units = [
         filled_unit or stated_length(table),
         *(header[axis][1] for axis in axes if header),
-        *(own for _, own in named.values()),
+        *(column for _, column in named.values()),
     ]
     columns, left_out = [], []
     for index in (index for index in range(width) if index not in axes):

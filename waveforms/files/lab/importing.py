@@ -150,8 +150,8 @@ def _read_data(paths: Sequence[Path], kinds: Sequence[str], options: TableOption
         return _read_grids((files.pop() for _ in paths), kinds, options, rf)
     table = read_grid_table(paths[0])
     # A user's own convention may call its linear terms x, y and z.
-    own_names = options.convention and "x" in load_convention(options.convention)
-    if layout == GRID or (layout is None and not own_names and is_grid(table)):
+    renamed_columns = options.convention and "x" in load_convention(options.convention)
+    if layout == GRID or (layout is None and not renamed_columns and is_grid(table)):
         files = [grid_of_table(table)]
         del table  # Its text takes more memory than the fit does.
         return _read_grids((files.pop() for _ in paths), kinds, options, rf)
@@ -214,7 +214,7 @@ def _read_grids(
             by_file_name=kind == TEXT or len(kinds) > 1,
         )
         quantities += found
-        names += [column.name for column in file.columns] + [own.name for own in found]
+        names += [column.name for column in file.columns] + [quantity.name for quantity in found]
         if left_out and not chosen:
             warnings.append(f"{file.origin}: left out {listed(left_out)}: not an electrode's potential.")
         del file

@@ -74,8 +74,8 @@ def json_outlines(path: Path) -> Outlines:
         nested = {key: value for key, value in content.items() if isinstance(value, dict | list)}
         beside = [key for key, value in nested.items() if inner and value is not inner]
         content = inner or nested
-    if isinstance(content, list) and all(isinstance(own, dict) for own in content):
-        entries = [_record(path, index, own) for index, own in enumerate(content)]
+    if isinstance(content, list) and all(isinstance(item, dict) for item in content):
+        entries = [_record(path, index, item) for index, item in enumerate(content)]
     else:
         entries = list(content.items()) if isinstance(content, dict) else []
     if not entries:
@@ -106,24 +106,24 @@ def _area(entry: Any, depth: int) -> Any:
     if not entry or not isinstance(entry, dict | list) or depth > 6:
         raise InputError(f"expected a list of corners [x, y], not {quoted(entry) if entry else 'nothing'}.")
     if isinstance(entry, dict):
-        lists = {key: own for key, own in entry.items() if own and isinstance(own, dict | list)}
+        lists = {key: value for key, value in entry.items() if value and isinstance(value, dict | list)}
         if strangers := [key for key in lists if key not in (*_METAL, *_HOLES, *_SLOTS)]:
             raise InputError(
                 f"unknown key {quoted(strangers[0])}.{offer(strangers[0], ('outer', 'holes', 'slot'))}"
             )
         metal, holes = (
-            [_area(lists[key], depth + 1) for key in lists if key in own] for own in (_METAL, _HOLES)
+            [_area(lists[key], depth + 1) for key in lists if key in keys] for keys in (_METAL, _HOLES)
         )
         if not metal:
             raise InputError("there is no outline. Give its corners as `outer`.")
         return shapely.union_all(metal) - shapely.union_all([shapely.Polygon(), *holes])
-    if all(isinstance(own, dict) and set(own) == {"x", "y"} for own in entry):
-        entry = [[own["x"], own["y"]] for own in entry]
+    if all(isinstance(item, dict) and set(item) == {"x", "y"} for item in entry):
+        entry = [[corner["x"], corner["y"]] for corner in entry]
     if isinstance(entry[0], list) and entry[0] and not isinstance(entry[0][0], dict | list):
         return _polygon(entry)
     area = shapely.Polygon()
-    for own in sorted((_area(own, depth + 1) for own in entry), key=lambda own: -own.area):
-        area = area - own if area.contains_properly(own) else area | own
+    for piece in sorted((_area(piece, depth + 1) for piece in entry), key=lambda piece: -piece.area):
+        area = area - piece if area.contains_properly(piece) else area | piece
     return area
 
 
@@ -132,7 +132,7 @@ def _polygon(corners: Any) -> Any:
 
     for index, corner in enumerate(corners):
         numbers = isinstance(corner, list) and all(
-            isinstance(own, float) and abs(own) < 1e15 for own in corner
+            isinstance(value, float) and abs(value) < 1e15 for value in corner
         )
         if not numbers or len(corner) not in (2, 3) or corner[2:] != corners[0][2:]:
             raise InputError(f"corner {index + 1} is not [x, y] in the plane of the chip. Write two numbers.")

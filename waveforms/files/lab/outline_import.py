@@ -161,8 +161,8 @@ def _shapes(area: Any, unit: float) -> list[Shape]:
     shapes: list[Shape] = []
     for part in shapely.get_parts(area):
         for index, ring in enumerate(shapely.get_rings(part)):
-            if (own := shapely.Polygon(ring)).area > 1e2 * tolerance * own.length:
-                corners = np.array(own.simplify(tolerance).exterior.coords)[:-1]
+            if (polygon := shapely.Polygon(ring)).area > 1e2 * tolerance * polygon.length:
+                corners = np.array(polygon.simplify(tolerance).exterior.coords)[:-1]
                 shapes.append(Polygon((unit * corners).round(15), index > 0, verify=False))
     if not shapes:
         raise InputError("an outline has no area. Check its corners and its holes.")

@@ -65,7 +65,7 @@ def check_destination(experiment: Experiment, folder: PathLike) -> None:
 def require_no_input(experiment: Experiment, folder: PathLike, names: Iterable[str]) -> None:
     """Raises `InputError` if a file of one of those `names` in `folder` is an input of the experiment."""
     for path in (Path(folder, name) for name in names):
-        if path.is_file() and any(own.is_file() and own.samefile(path) for own in experiment.files):
+        if path.is_file() and any(source.is_file() and source.samefile(path) for source in experiment.files):
             raise InputError(
                 f"{path}: this is an input of {experiment.origin}, and the output would replace it. "
                 "Write to another folder (--out), or move the input."

@@ -99,7 +99,9 @@ def _program(arrays: Mapping[str, np.ndarray], name: str) -> tuple[Record, Playl
         raise ValueError("its channels are not those of its rig")
     if arrays["repeats"].dtype != bool:
         raise ValueError("it does not say whether it repeats")
-    levels = tuple(Levels(*own) for own in zip(*(arrays[field].tolist() for field in _LEVELS), strict=True))
+    levels = tuple(
+        Levels(*values) for values in zip(*(arrays[field].tolist() for field in _LEVELS), strict=True)
+    )
     parts = tuple(np.split(arrays["codes"], cuts))
     playlist = Playlist(float(arrays["sample_rate"]), rig.channels, levels, parts, bool(arrays["repeats"]))
     check_form(rig, playlist)
@@ -114,8 +116,8 @@ def _program(arrays: Mapping[str, np.ndarray], name: str) -> tuple[Record, Playl
         playlist = replace(playlist, repeats=False)
         summary |= {"repeats": False, "warnings": [*summary["warnings"], PLAYS_ONCE]}
     volts = tuple(np.split(arrays["volts"], cuts))
-    for index, own in enumerate(volts):
-        if not (np.abs(own - playlist.volts(index)) <= [own_levels.step / 2 for own_levels in levels]).all():
+    for index, part_volts in enumerate(volts):
+        if not (np.abs(part_volts - playlist.volts(index)) <= [channel.step / 2 for channel in levels]).all():
             raise ValueError("its codes and its volts differ")
     time, curvature = arrays["design_time"], arrays["design_curvature"]
     if (

@@ -82,7 +82,7 @@ class TuningState:
     @property
     def effects(self) -> list[Effect]:
         """Of all probes that have been read."""
-        return [effect for own in self.rounds for effect in own.effects]
+        return [effect for past in self.rounds for effect in past.effects]
 
 
 def write_state(state: TuningState, folder: Path, name: str = STATE) -> None:
@@ -92,8 +92,12 @@ def write_state(state: TuningState, folder: Path, name: str = STATE) -> None:
         "part": state.part + 1,
         "plan": asdict(state.plan),
         "rounds": [
-            {"probes": list(map(_entry, own.effects)), "quanta": _rows(own.quanta), "sigma": _rows(own.sigma)}
-            for own in state.rounds
+            {
+                "probes": list(map(_entry, past.effects)),
+                "quanta": _rows(past.quanta),
+                "sigma": _rows(past.sigma),
+            }
+            for past in state.rounds
         ],
         "trusted": {"quanta": _rows(state.trusted[0]), "sigma": _rows(state.trusted[1])},
         "asked": list(map(_entry, state.asked)),
@@ -137,12 +141,12 @@ def _state(content: dict[str, Any]) -> TuningState:
         )
         return Effect(kick.view(complex)[:, 0], slopes.view(complex), scatter[:, 0])
 
-    def readings(own: dict[str, Any], probes: int) -> Array:
-        return np.array([own["quanta"], own["sigma"]], float).reshape(2, probes, modes)
+    def readings(stored: dict[str, Any], probes: int) -> Array:
+        return np.array([stored["quanta"], stored["sigma"]], float).reshape(2, probes, modes)
 
     rounds = tuple(
-        Round(tuple(map(effect, own["probes"])), *readings(own, len(own["probes"])))
-        for own in content["rounds"]
+        Round(tuple(map(effect, entry["probes"])), *readings(entry, len(entry["probes"])))
+        for entry in content["rounds"]
     )
     count = len(rounds) + bool(content["asked"])
     # A file without numbers is from a tuning of one part.
@@ -153,7 +157,7 @@ def _state(content: dict[str, Any]) -> TuningState:
         str(content["fingerprint"]),
         int(content["part"]) - 1,
         plan,
-        readings(content["trusted"], sum(len(own.effects) for own in rounds)),
+        readings(content["trusted"], sum(len(past.effects) for past in rounds)),
         rounds,
         tuple(map(effect, content["asked"])),
         tuple(map(str, content["warnings"])),
@@ -163,10 +167,10 @@ def _state(content: dict[str, Any]) -> TuningState:
 
 def _entry(effect: Effect) -> dict[str, Any]:
     return {
-        name: np.stack([own.real, own.imag], axis=-1).tolist()
-        for name, own in (("kick", effect.kick), ("slopes", effect.slopes))
+        name: np.stack([array.real, array.imag], axis=-1).tolist()
+        for name, array in (("kick", effect.kick), ("slopes", effect.slopes))
     } | {"scatter": effect.scatter.tolist()}
 
 
 def _rows(values: Array) -> list[list[float | None]]:
-    return [[None if np.isnan(own) else own for own in row] for row in values.tolist()]
+    return [[None if np.isnan(value) else value for value in row] for row in values.tolist()]

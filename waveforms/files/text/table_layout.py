@@ -147,11 +147,11 @@ def _first_row(cells: Sequence[list[str]]) -> int:
     rows = [k for k, row in enumerate(cells) if _is_row(row)]
     width = _usual_width([cells[k] for k in rows])
     for k in rows[:-1]:
-        own, following = trimmed(cells[k]), trimmed(cells[k + 1])
+        current, following = trimmed(cells[k]), trimmed(cells[k + 1])
         under_header = k > 0 and len(trimmed(cells[k - 1])) >= max(2, width - 1)
-        numeric = all(map(is_number, own))
-        above_header = not _is_row(following) and not (numeric and len(own) == width)
-        short_title = not is_number(own[0]) and 2 * len(cells[k]) <= width
+        numeric = all(map(is_number, current))
+        above_header = not _is_row(following) and not (numeric and len(current) == width)
+        short_title = not is_number(current[0]) and 2 * len(cells[k]) <= width
         if under_header or not (above_header or short_title):
             return k
     return rows[-1]

@@ -40,10 +40,10 @@ class Belief:
         """The quanta (probes, groups) and their sigma. A sum needs all of its modes."""
         quanta, sigma = self.readings
         sums = np.where(np.isnan(quanta) @ self.groups.T, np.nan, np.nan_to_num(quanta) @ self.groups.T)
-        scatter = np.array([own.scatter for own in self.effects])
+        scatter = np.array([effect.scatter for effect in self.effects])
         if self.plan.second_order:
             # The fit is linear about the last probes, and holds less well far from them.
-            kicks = np.array([own.kick for own in self.effects])
+            kicks = np.array([effect.kick for effect in self.effects])
             far = np.abs(kicks - kicks[-3:].mean(axis=0)) ** 2
             scatter = scatter + (far @ np.transpose(self.plan.second_order)) ** 2
         variances = np.nan_to_num(sigma**2 + scatter * (scatter + 2 * np.abs(quanta))) @ self.groups.T
@@ -69,14 +69,14 @@ class Belief:
 
     def posterior(self, modes: Indices) -> Posterior:
         groups = self.groups[:, modes].any(axis=1)
-        slopes = np.array([self.slopes(own, modes) for own in self.effects])
+        slopes = np.array([self.slopes(effect, modes) for effect in self.effects])
         return Retrieval(
-            np.array([own.kick[modes] for own in self.effects]),
+            np.array([effect.kick[modes] for effect in self.effects]),
             slopes,
             np.arange(slopes.shape[2]) >= 2 * len(modes) * (not self.plan.inferring),
             self.groups[groups][:, modes],
             (self.groups @ self.plan.floors)[groups],
-            *(own[:, groups] for own in self.grouped),
+            *(array[:, groups] for array in self.grouped),
         ).posterior(starts=8 if self.plan.inferring else 2 + 2 * len(modes))
 
     def slopes(self, effect: Effect, modes: Indices) -> ComplexArray:
@@ -86,8 +86,8 @@ class Belief:
         terms = np.column_stack([self._offsets[modes] / np.sqrt(2), np.tile(strays, 2) * kick])
         if self.plan.inferring:
             terms = np.column_stack([terms[:, 0], strays.diagonal()[:, None] * kick.reshape(2, -1).T])
-        own = np.einsum("mt,mn,c->mtnc", terms, np.eye(len(modes)), [1, 1j]).reshape(len(modes), -1)
-        return np.hstack([own, effect.slopes[modes]])
+        mode_terms = np.einsum("mt,mn,c->mtnc", terms, np.eye(len(modes)), [1, 1j]).reshape(len(modes), -1)
+        return np.hstack([mode_terms, effect.slopes[modes]])
 
     @cached_property
     def _offsets(self) -> Array:
@@ -101,10 +101,12 @@ class Belief:
     def displacements(self, effect: Effect) -> ComplexArray:
         """Draws (draws, modes) of what a waveform leaves."""
         pairs = zip(self.blocks, self.posteriors, strict=True)
-        return effect.kick + np.hstack([own.draws @ self.slopes(effect, modes).T for modes, own in pairs])
+        return effect.kick + np.hstack(
+            [posterior.draws @ self.slopes(effect, modes).T for modes, posterior in pairs]
+        )
 
     @property
     def floors(self) -> Array:
         """The quanta (modes,) that no kick removes. They are at least what the tolerances give."""
-        floors = np.concatenate([own.floors for own in self.posteriors]) / self.groups.sum(axis=1)
+        floors = np.concatenate([posterior.floors for posterior in self.posteriors]) / self.groups.sum(axis=1)
         return np.maximum(floors @ self.groups, self.plan.floors)

@@ -30,10 +30,14 @@ def reconciled(before: Belief | None, after: Belief, count: int) -> tuple[Belief
             f"probe {probe + count - len(quanta) + 1} has {quanta[probe, mode]:.3g} quanta in mode "
             f"{mode + 1}, far below zero. Such readings are set aside.{f' Also, {more}' if more else ''}"
         )
-    earlier = np.array([own.misfit for own in before.posteriors]) if before else np.zeros(len(after.blocks))
+    earlier = (
+        np.array([posterior.misfit for posterior in before.posteriors])
+        if before
+        else np.zeros(len(after.blocks))
+    )
     read = np.isfinite(quanta[-count:]).sum(axis=0)
     allowed = earlier + _SURPRISE + _EACH * np.array([read[modes].sum() for modes in after.blocks])
-    wrong = [k for k, own in enumerate(after.posteriors) if own.misfit > allowed[k]]
+    wrong = [k for k, posterior in enumerate(after.posteriors) if posterior.misfit > allowed[k]]
     if not wrong:
         return after, None
     modes = np.concatenate([after.blocks[k] for k in wrong])
@@ -41,11 +45,11 @@ def reconciled(before: Belief | None, after: Belief, count: int) -> tuple[Belief
     far = len(read) > 3 and np.nanmax(quanta) > _FAR_SWING
     hint = " Or the crystal swings too far for kicks to add up: make the move `robust` or slower." * bool(far)
     # An explanation must not spoil the modes that fit already.
-    misfits = np.array([own.misfit for own in after.posteriors])
+    misfits = np.array([posterior.misfit for posterior in after.posteriors])
     allowed = np.minimum(allowed, misfits + 2 * _EACH)
     for belief, cause in _explanations(after, count, modes):
         fits = (belief.posterior(after.blocks[k]).misfit <= allowed[k] for k in wrong)
-        if all(fits) and np.all([own.misfit for own in belief.posteriors] <= allowed):
+        if all(fits) and np.all([posterior.misfit for posterior in belief.posteriors] <= allowed):
             return belief, f"{place} {cause}{hint}"
     faulty = (np.arange(len(quanta)) >= len(quanta) - count)[:, None] & np.isin(np.arange(len(read)), modes)
     return _without(after, faulty), (

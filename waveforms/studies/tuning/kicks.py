@@ -159,8 +159,8 @@ class Kicker:
         changes, misses = np.zeros((2 * modes, *part.move.shape)), []
         for change, kick in zip(changes, np.kron(np.eye(modes), [[1], [1j]]), strict=True):
             wanted = np.pad(as_real(self.in_model_order(kick)), (len(jacobian) - 2 * modes, 0))
-            change[start.window.start - 1 :, start.channels] = own = linear.follow_up(-wanted)
-            misses.append(np.sum((np.tensordot(jacobian, own[1:-1]) - wanted) ** 2))
+            change[start.window.start - 1 :, start.channels] = follow_up = linear.follow_up(-wanted)
+            misses.append(np.sum((np.tensordot(jacobian, follow_up[1:-1]) - wanted) ** 2))
         return changes.reshape(modes, 2, *part.move.shape), np.reshape(misses, (modes, 2))
 
     def volts(self, kick: ComplexArray) -> Array:
@@ -175,7 +175,7 @@ class Kicker:
         start, drawn = self.part.roomy, self._drawn_slopes
         rows = start.jacobian.reshape(len(start.transfer.misses), -1, *drawn.shape[2:])[:, : -drawn.shape[1]]
         weight = math.sqrt(goal / _SCATTER / len(drawn))
-        jacobian = np.concatenate([own.reshape(-1, *drawn.shape[2:]) for own in (rows, weight * drawn)])
+        jacobian = np.concatenate([block.reshape(-1, *drawn.shape[2:]) for block in (rows, weight * drawn)])
 
         def errors(volts: Array) -> Array:
             return (volts[: len(samples)] - samples)[start.window, start.channels]
@@ -230,11 +230,11 @@ class Kicker:
         made[pushed] = (left[1:] - left[0]).reshape(len(pushed), 2, count, modes) / LEAST_KICK
         errors = np.sqrt((np.abs(made) ** 2).mean(axis=(1, 2))).T
         for group in np.unique(groups):
-            own = np.flatnonzero(groups == group)
-            if len(kicked := np.intersect1d(own, pushed)):
-                block = made[kicked][..., own].reshape(2 * len(kicked), count, -1).swapaxes(0, 1)
+            members = np.flatnonzero(groups == group)
+            if len(kicked := np.intersect1d(members, pushed)):
+                block = made[kicked][..., members].reshape(2 * len(kicked), count, -1).swapaxes(0, 1)
                 gains = np.linalg.svd(np.concatenate([block.real, block.imag], axis=-1), compute_uv=False)
-                errors[np.ix_(own, own)] = np.sqrt(((gains - 1) ** 2).mean())
+                errors[np.ix_(members, members)] = np.sqrt(((gains - 1) ** 2).mean())
         return np.hypot(errors, least)
 
 

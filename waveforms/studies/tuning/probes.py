@@ -30,7 +30,7 @@ def first_kicks(plan: KickPlan, groups: Array) -> ComplexArray:
 def next_kicks(state: TuningState, belief: Belief, left: ComplexArray, movable: np.ndarray) -> ComplexArray:
     """Around the best waveform, which leaves one of the draws `left` (draws, modes). Empty if none gains."""
     groups, (quanta, sigma) = belief.groups, belief.grouped
-    recent = np.concatenate([own.quanta for own in state.rounds[-2:]])
+    recent = np.concatenate([past.quanta for past in state.rounds[-2:]])
     watched = (np.isfinite(recent) @ groups.T == groups.sum(axis=1)).any(axis=0) & (groups @ movable > 0)
     doubt = groups @ (left.var(axis=0) * movable)
     noise = _least_sigma(quanta, sigma, groups @ belief.floors)
@@ -48,9 +48,9 @@ def _least_sigma(quanta: Array, sigma: Array, floors: Array) -> Array:
     for group, floor in enumerate(floors):
         read = np.isfinite(quanta[:, group])
         if read.any():
-            own, errors = quanta[read, group].clip(min=0), sigma[read, group]
-            rows = np.column_stack([np.ones(len(own)), own]) / errors[:, None]
-            line = np.linalg.lstsq(rows, np.ones(len(own)))[0]
+            readings, errors = quanta[read, group].clip(min=0), sigma[read, group]
+            rows = np.column_stack([np.ones(len(readings)), readings]) / errors[:, None]
+            line = np.linalg.lstsq(rows, np.ones(len(readings)))[0]
             least[group] = np.clip(line @ [1, floor], 0.1 * errors.min(), errors.min())
     return least
 

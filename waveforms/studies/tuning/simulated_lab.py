@@ -53,10 +53,10 @@ class Rehearsal:
         from waveforms.report.tuning_plot import plot_tuning
 
         readings, quanta, forecasts = np.array(
-            [(own.readings, own.quanta, own.forecast) for own in self.stages]
+            [(stage.readings, stage.quanta, stage.forecast) for stage in self.stages]
         ).T
         return plot_tuning(
-            readings, quanta, forecasts, np.array([q for own in self.stages for q in own.probes])
+            readings, quanta, forecasts, np.array([q for stage in self.stages for q in stage.probes])
         )
 
 
@@ -100,10 +100,10 @@ class SimulatedLab:
             self._model = replace(model, calibration=built).coarse
             tolerances = replace(tolerances, **dict.fromkeys(COVERED_BY_FIT, 0.0))
         stated, unknown = stated_deviations(model, tolerances), unknown_deviations(model)
-        self._deviations = (*(own.times(times) for own in stated), *unknown)
+        self._deviations = (*(deviation.times(times) for deviation in stated), *unknown)
         self._factors = np.tile(self._random.standard_normal(len(self._deviations)), (len(RF_PHASES), 1))
         # Jitter is new in every shot.
-        jitter = [k for k, own in enumerate(self._deviations) if own.kind == "jitter"]
+        jitter = [k for k, deviation in enumerate(self._deviations) if deviation.kind == "jitter"]
         self._factors[:, jitter] = self._random.standard_normal((len(RF_PHASES), len(jitter)))
 
     def quanta(self, program: Program, part: int | None = None) -> Array:

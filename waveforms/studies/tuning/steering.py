@@ -94,8 +94,8 @@ class Pushing:
         """The kick that leaves the least in the modes that were measured, on the mean."""
         units = np.kron(np.eye(len(self.movable))[self.movable & belief.measured], [[1], [1j]])
         offset, *kicked = (
-            as_real(belief.displacements(replace(self.unchanged, kick=own))[:, belief.measured]).ravel()
-            for own in (self.unchanged.kick, *units)
+            as_real(belief.displacements(replace(self.unchanged, kick=aimed))[:, belief.measured]).ravel()
+            for aimed in (self.unchanged.kick, *units)
         )
         columns = np.reshape(kicked, (len(units), len(offset))) - offset
         return np.linalg.lstsq(columns.T, -offset)[0] @ units
@@ -160,7 +160,10 @@ class Inferring(Pushing):
         pushed, errors = np.array(self.plan.reach) >= LEAST_KICK, unknowns[-len(kicker.deviations) :]
         free, aim = belief.measured | ~belief.measured.any(), left(effect) + share * (kick - left(effect))
         scale = _SCALED / max(float(np.linalg.norm((self.unchanged.slopes @ errors)[~pushed])), _SCALED)
-        rig = [own.times(scale * size) for own, size in zip(kicker.deviations, errors.tolist(), strict=True)]
+        rig = [
+            deviation.times(scale * size)
+            for deviation, size in zip(kicker.deviations, errors.tolist(), strict=True)
+        ]
         state = kicker.part.on_rig(rig, samples)
         for _ in range(_PASSES):
             miss = (aim - left(effect)) * (free & ~pushed)

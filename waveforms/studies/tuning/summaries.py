@@ -101,7 +101,7 @@ def checked_variant(
     if objection := assessment.objection():
         raise objection
     found = Summary(base.experiment, played=parts, assessment=assessment).as_json()
-    summary = {**base.summary, **{key: own for key, own in found.items() if own is not None}}
+    summary = {**base.summary, **{key: value for key, value in found.items() if value is not None}}
     summary["warnings"] = list(dict.fromkeys([*base.summary["warnings"], *found["warnings"]]))
     summary["tuning"] = {"kicked_error": kicked.swap_error + kicked.squeezing_quanta}
     return replace(base, summary=summary, parts=parts, playlist=playlist)
@@ -126,7 +126,7 @@ def tuned_forecast(base: PartForecast, belief: Belief, left: Array) -> PartForec
             for kind in sorted(causes, key=lambda kind: -causes[kind])
             if causes[kind] > 0
         },
-        "tolerances_at_zero": [own for own in base["tolerances_at_zero"] if own in steady],
+        "tolerances_at_zero": [kind for kind in base["tolerances_at_zero"] if kind in steady],
         "forecast_rigs": len(totals),
     }
     # The lab has read its ions after this move, so it is not on one of the rigs that lose them.

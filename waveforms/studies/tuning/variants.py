@@ -127,7 +127,9 @@ class Variants:
 
     @cached_property
     def _targets(self) -> list[Target]:
-        return [own.target for own in untimed_parts(self.base.experiment, self.steering.kicker.part.model)]
+        return [
+            design.target for design in untimed_parts(self.base.experiment, self.steering.kicker.part.model)
+        ]
 
     def _modes(self, effect: Effect, belief: Belief, left: Array) -> list[dict[str, Any]]:
         modes = zip(

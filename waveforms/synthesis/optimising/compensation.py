@@ -73,9 +73,11 @@ def compensate(
         return min(attempts, key=lambda attempt: attempt.mismatch)
     plain = np.pad(wanted, ((0, min(allowance, model.memory // 3)), (0, 0)), "edge")
     attempts.append(lines.judged(limits.pressed(plain), 0, False))
-    attempts = [own for own in attempts if own.unsettled.max() < ARRIVED] or attempts
-    errors = [error_of(own.samples) for own in attempts]
-    return next(own for own, error in zip(attempts, errors, strict=True) if error <= _AS_GOOD * min(errors))
+    attempts = [attempt for attempt in attempts if attempt.unsettled.max() < ARRIVED] or attempts
+    errors = [error_of(attempt.samples) for attempt in attempts]
+    return next(
+        attempt for attempt, error in zip(attempts, errors, strict=True) if error <= _AS_GOOD * min(errors)
+    )
 
 
 def smoothed(

@@ -55,12 +55,12 @@ class Confinement:
             per_volt = (
                 np.einsum("nki,knijc,nkj->nc", along, np.array(local)[..., channels], along) / self.floor
             )
-            for row, sample, own in zip(
+            for row, sample, slopes in zip(
                 rows, path.steps // model.substeps - self.window.start, per_volt, strict=True
             ):
                 lags = sample - np.arange(len(row))
                 felt = (lags >= 0) & (lags < len(pulses))
-                row[felt] = pulses[lags[felt]] * own
+                row[felt] = pulses[lags[felt]] * slopes
         # A margin that is good enough need not be restored, only kept.
         return (margins[near] if self.shortfall else margins[near].clip(min=0)), rows
 

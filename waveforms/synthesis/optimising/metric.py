@@ -56,7 +56,9 @@ class Effects:
         if target.travel is None:
             freedom = map_of(model, target.start.wells[0]).freedom
             unknown = np.eye(count) - freedom @ freedom.T
-        shifts, curvature = (own.reshape(len(own), -1, count) for own in (local.push[..., :-1], entries))
+        shifts, curvature = (
+            array.reshape(len(array), -1, count) for array in (local.push[..., :-1], entries)
+        )
         return cls(
             shifts / (slowest * fast),
             curvature / fast**2,
@@ -104,7 +106,7 @@ class Effects:
             cost = self.cost(np.array([index]), channels, _PRESSING_SHIFT)[0]
             cost = cost / np.trace(cost) + 1e-10 * np.eye(len(cost))
             above, below = (
-                (own - samples[index])[channels].clip(-1e30, 1e30) for own in (limits.high, limits.low)
+                (limit - samples[index])[channels].clip(-1e30, 1e30) for limit in (limits.high, limits.low)
             )
             change, _, status, _ = daqp.solve(cost, 0 * above, np.empty((0, len(cost))), above, below)
             samples[index, channels] += change if status == 1 else 0

@@ -338,6 +338,6 @@ def _improved(
 
 def _extrapolated(changes: list[Array], remedies: list[Array]) -> Array:
     """Anderson's acceleration: the mix of the changes so far whose remedies cancel best, remedied."""
-    tried, asked = (np.array([own.ravel() for own in group]) for group in (changes, remedies))
+    tried, asked = (np.array([step.ravel() for step in group]) for group in (changes, remedies))
     shares = np.linalg.lstsq((asked[-1] - asked[:-1]).T, asked[-1])[0]
     return (np.append(shares, 1 - shares.sum()) @ (tried + asked)).reshape(changes[0].shape)

@@ -49,7 +49,7 @@ def played_repulsion(path: Path, start: float) -> list[RepulsiveSegment]:
 
     for first, stop in np.flatnonzero(np.diff(lowest < 0, prepend=False, append=False)).reshape(-1, 2):
         deepest = first + lowest[first:stop].argmin()
-        along = max(vectors[deepest, :, 0].reshape(-1, 3), key=lambda own: own @ own)
+        along = max(vectors[deepest, :, 0].reshape(-1, 3), key=lambda vector: vector @ vector)
         along = along / np.linalg.norm(along) * np.sign(along[np.abs(along).argmax()])
         ends = float(crossing(first, first - 1)), float(crossing(stop - 1, stop))
         found.append(
@@ -64,9 +64,9 @@ def _later(segment: RepulsiveSegment, shift: float) -> RepulsiveSegment:
 
 def joined(segments: Iterable[RepulsiveSegment], gap: float) -> tuple[RepulsiveSegment, ...]:
     whole: list[RepulsiveSegment] = []
-    for segment in sorted(segments, key=lambda own: own.start):
+    for segment in sorted(segments, key=lambda part: part.start):
         if whole and segment.start - whole[-1].end < gap:
-            deeper = min(whole[-1], segment, key=lambda own: own.depth)
+            deeper = min(whole[-1], segment, key=lambda part: part.depth)
             whole[-1] = replace(deeper, start=whole[-1].start, end=segment.end)
         else:
             whole.append(segment)

@@ -72,9 +72,9 @@ class Quantiser:
     def playlist(self, codes: Sequence[Array]) -> Playlist:
         """From each move's codes (samples, channels), with the rests between them."""
         parts: list[list[Array]] = [[] for _ in range(self.moves[-1].part + 1)]
-        for move, own in zip(self.moves, codes, strict=True):
+        for move, move_codes in zip(self.moves, codes, strict=True):
             parts[move.part].append(
-                np.pad(own.astype(np.int32), ((move.rest_before, move.rest_after), (0, 0)), "edge")
+                np.pad(move_codes.astype(np.int32), ((move.rest_before, move.rest_after), (0, 0)), "edge")
             )
         rig, ions = self.model.rig, self.model.ions
         first, last = self.moves[0].trajectory.moves[0].start, self.moves[-1].trajectory.moves[-1].end

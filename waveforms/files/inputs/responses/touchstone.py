@@ -67,7 +67,9 @@ class Touchstone:
             raise InputError(
                 f"{self._origin}: no line says what the numbers are. Add one such as `# MHz S DB R 50`."
             )
-        if other := next((own for own in options if own.text.split() != options[0].text.split()), None):
+        if other := next(
+            (option for option in options if option.text.split() != options[0].text.split()), None
+        ):
             raise self._error(other.number, f"line {options[0].number} gives other options. Remove one.")
         if not rows:
             raise InputError(f"{self._origin}: found no rows of numbers. Save the sweep again.")
