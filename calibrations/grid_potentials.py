@@ -1,4 +1,8 @@
-"""The potentials over the region that a field solver's grids cover, by a fit of point sources around it."""
+"""The potentials over the region that a field solver's grids cover, by a fit of point sources around it.
+
+Each potential is φ(r) = Σ wⱼ / |r − sⱼ|, with the sources sⱼ outside the region and the weights wⱼ fitted by
+least squares.
+"""
 
 from __future__ import annotations
 

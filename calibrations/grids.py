@@ -1,4 +1,7 @@
-"""The gradient and the curvature of a potential that is known on a grid, by a fit of harmonic polynomials."""
+"""The gradient and the curvature of a potential that is known on a grid, by a fit of harmonic polynomials.
+
+The coefficients c minimise Σ |φ(rₖ) − Σ cⱼ hⱼ(rₖ)|² over the grid's points rₖ, where ∇² hⱼ = 0.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The search for the place where the RF field vanishes."""
+"""The search for the place where the RF field vanishes.
+
+Newton's method solves ∇φ_rf(r) = 0, with steps of −(∇∇φ_rf)⁺ ∇φ_rf.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The RF's null and curvature, from a grid of its pseudopotential or of any multiple of its squared field."""
+"""The RF's null and curvature, from a grid of its pseudopotential or of any multiple of its squared field.
+
+Near a null, |∇φ|² = rᵀ Q² r, where Q is the RF's curvature. So a fit gives Q up to the signs of its
+eigenvalues.
+"""
 
 from __future__ import annotations
 

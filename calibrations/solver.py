@@ -111,7 +111,7 @@ class Solver:
         So each is raised to what the best voltages within the limits make of it, if that is more.
         """
         volts, freedom, count = self.unbounded(terms)[0], self._freedom(terms, 0), len(floors.tolerances)
-        # Each floor is one more bound, which a free variable may make up for at the cost of its square.
+        # Each floor becomes one more bound. A slack variable may violate it, at the cost of its square.
         rises = floors.rows[0, :, :-1] @ freedom / floors.tolerances[:, None]
         freedom = np.block([[freedom, np.zeros((len(volts), count))], [rises, np.eye(count)]])
         low, high = self.wiring.tightened(margin).channel_bounds

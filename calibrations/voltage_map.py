@@ -1,4 +1,8 @@
-"""The terms of one well at the RF null, which are to be made exactly, and the voltages that make them."""
+"""The terms of one well at the RF null, which are to be made exactly, and the voltages that make them.
+
+The terms are A v + b for the channel voltages v. Of all v that give the wanted terms, it takes the one with
+the least sum of squared electrode voltages.
+"""
 
 from __future__ import annotations
 

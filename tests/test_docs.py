@@ -2,6 +2,7 @@
 
 A block that starts with `# name.ext` is saved as that file. Python and sh blocks are run, unless a comment
 `<!-- not run: the reason -->` comes before. A command that is meant to fail ends in `# exit status N`.
+Any other text block quotes lines that the commands before it print, with … for what is left out.
 """
 
 import ast
@@ -22,6 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = ("waveforms", "calibrations", "hardware")
 BLOCK = re.compile(r"(<!-- not run: [^\n]+ -->\s*)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e-?\d+)?)")
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -35,6 +37,7 @@ def prose(page):
 
 
 def run_commands(block, trapwave):
+    printed = []
     for line in block.replace("\\\n", " ").splitlines():
         match shlex.split(line, comments=True):
             case []:
@@ -51,22 +54,41 @@ def run_commands(block, trapwave):
                 pytest.fail(f"Only trapwave and cd run here. Mark the block as not run: {line}")
         stated = re.search(r"# exit status (\d)", line)
         assert result.exit_code == (int(stated[1]) if stated else 0), f"{line}\n{result.stderr}"
+        printed += result.stdout.splitlines()
+    return printed
+
+
+def is_quoted_by(quote, line):
+    """A figure of one or two digits, such as a seeded number of quanta, depends on the machine's rounding."""
+    pieces = NUMBER.split(quote.strip())
+    pattern = NUMBER.pattern.join(".*".join(map(re.escape, words.split("…"))) for words in pieces[::2])
+    if not (found := re.fullmatch(pattern, line.strip())):
+        return False
+    for stated, printed in zip(pieces[1::2], map(float, found.groups()), strict=True):
+        rough = "." in stated and len(stated.replace(".", "").lstrip("0")) <= 2
+        low, high = (1 / 3, 3) if rough else (0.99, 1.01)
+        if not low * float(stated) <= printed <= high * float(stated):
+            return False
+    return True
 
 
 @every_page
 def test_a_page_works_as_written(page, trapwave, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     trapwave("init", ".")
-    names = {}
+    names, printed = {}, []
     for skipped, language, block in blocks(page):
         if skipped:
             continue
         if language == "python":
             exec(compile(block, f"a block of {page.name}", "exec"), names)
         elif language == "sh":
-            run_commands(block, trapwave)
+            printed = run_commands(block, trapwave)
         elif named := re.match(r"# ([\w-]+\.\w+)\n", block):
             Path(named[1]).write_text(block, encoding="utf-8")
+        elif language == "text":
+            for quote in block.splitlines():
+                assert any(is_quoted_by(quote, line) for line in printed), "\n".join([quote, "", *printed])
     # Whatever the page has made of the three files, they still fit together.
     calibration = load_experiment(tmp_path / "experiment.yaml").calibration
     if page.name == "own-trap.md":
@@ -88,8 +110,8 @@ def test_snippets_use_only_promised_names(page):
                 case ast.Attribute(value=ast.Name(id=owner), attr=name):
                     used.add(f"{owner}.{name}")
     for package in PACKAGES:
-        own = {name.partition(".")[2] for name in used if name.startswith(f"{package}.")}
-        assert own <= {*importlib.import_module(package).__all__, "__version__"}
+        listed = {name.partition(".")[2] for name in used if name.startswith(f"{package}.")}
+        assert listed <= {*importlib.import_module(package).__all__, "__version__"}
 
 
 @pytest.mark.parametrize("package", PACKAGES)

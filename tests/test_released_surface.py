@@ -26,9 +26,13 @@ def parameters(function):
     except (TypeError, ValueError):
         return []
     return [
-        [own.name, None if own.kind is own.KEYWORD_ONLY else place, own.default is own.empty]
-        for place, own in enumerate(listed)
-        if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)
+        [
+            element.name,
+            None if element.kind is element.KEYWORD_ONLY else place,
+            element.default is element.empty,
+        ]
+        for place, element in enumerate(listed)
+        if element.kind not in (element.VAR_KEYWORD, element.VAR_POSITIONAL)
     ]
 
 
@@ -47,8 +51,13 @@ def python_names():
     for name, owner in owners.items():
         found[name] = [] if name in returned else parameters(owner)
         if inspect.isclass(owner) and not issubclass(owner, Exception):
-            members = {*dir(owner), *(own.name for own in (fields(owner) if is_dataclass(owner) else ()))}
-            for member in sorted(own for own in members - set(dir(tuple)) if not own.startswith("_")):
+            members = {
+                *dir(owner),
+                *(element.name for element in (fields(owner) if is_dataclass(owner) else ())),
+            }
+            for member in sorted(
+                element for element in members - set(dir(tuple)) if not element.startswith("_")
+            ):
                 value = getattr(owner, member, None)
                 found[f"{name}.{member}"] = parameters(value) if inspect.isroutine(value) else []
     return found
@@ -58,10 +67,14 @@ def commands(command=None, name="trapwave"):
     command = command or typer.main.get_command(app)
     found = {
         name,
-        *(f"{name} {option}" for own in command.params for option in own.opts + own.secondary_opts),
+        *(
+            f"{name} {option}"
+            for element in command.params
+            for option in element.opts + element.secondary_opts
+        ),
     }
-    for own, below in getattr(command, "commands", {}).items():
-        found |= commands(below, f"{name} {own}")
+    for element, below in getattr(command, "commands", {}).items():
+        found |= commands(below, f"{name} {element}")
     return found
 
 
@@ -70,7 +83,11 @@ def keys(content, path):
         return {key for item in content for key in keys(item, path)}
     if not isinstance(content, dict):
         return set()
-    return {key for name, own in content.items() for key in {f"{path}.{name}", *keys(own, f"{path}.{name}")}}
+    return {
+        key
+        for name, element in content.items()
+        for key in {f"{path}.{name}", *keys(element, f"{path}.{name}")}
+    }
 
 
 def json_keys(trapwave, folder):
@@ -115,10 +132,12 @@ def test_every_call_of_a_release_still_fits(released):
     today = python_names()
     assert set(released["python"]) <= set(today)
     for name, before in released["python"].items():
-        places = {own: place for own, place, _ in today[name]}
-        assert all(own in places and place in (None, places[own]) for own, place, _ in before), name
-        required = {own for own, _, needed in before if needed}
-        assert {own for own, _, needed in today[name] if needed} <= required, name
+        places = {element: place for element, place, _ in today[name]}
+        assert all(element in places and place in (None, places[element]) for element, place, _ in before), (
+            name
+        )
+        required = {element for element, _, needed in before if needed}
+        assert {element for element, _, needed in today[name] if needed} <= required, name
 
 
 def test_every_command_and_option_of_a_release_is_there(released):

@@ -59,7 +59,8 @@ def build(experiment: Experiment, dry_run: bool, progress: Progress) -> Summary:
             break
     if summary.refusal:
         summary = replace(summary, refusal=remedies.with_remedies(summary, attempt))
-    # What real rigs would add to a waveform that fails by far is not worth the wait.
+    # A waveform that fails by far on the rig as described needs no forecast, which would only delay the
+    # refusal.
     if not summary.refusal or (summary.assessment and summary.assessment.score.total_error < 1):
         summary = forecast(summary, progress)
     if summary.refusal:
@@ -105,7 +106,8 @@ def _stages(
         program = sample_plainly(model, plan_moves(model, parts))
         check_playlist(experiment.rig, program.playlist)
 
-        # Refine and round. Nothing between the ends can mend the end traps' codes.
+        # Refine and round, unless the end traps are already wrong. No change between the ends could mend
+        # those.
         if experiment.refine:
             summary = replace(summary, unrefined=(unrefined := score_unrefined(parts, program, progress)))
             if unrefined is None or unrefined.frequency_error < 1.5 * experiment.frequency_limit:

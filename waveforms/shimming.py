@@ -30,7 +30,8 @@ from waveforms.synthesis.shims import PartShims, Shim, StrayField
 from waveforms.verdict import refusals
 from waveforms.verdict.assessment import limit_breach
 
-# The shims may miss this share of the field, and must leave this share of the slowest mode's curvature.
+# The shims may miss the field by the share `_WORST_MISS`. They must leave the share `_SOFTEST` of the slowest
+# mode's curvature.
 _WORST_MISS, _SOFTEST = 0.03, 0.5
 _FORECASTS = ("expected_quanta", "expected_quanta_median", "expected_quanta_90")
 
@@ -151,7 +152,7 @@ class Shimmer:
             elif np.abs(exact - np.rint(exact)).max() < 1e-6:
                 codes = np.rint(exact)
             else:
-                # The shapers that are kept are those for the program's own levels.
+                # The cached noise shapers were made for the program's original DAC levels.
                 shapers = self._shapers if tuple(dac.levels) == old.levels else {}
                 if index not in shapers:
                     shapers[index] = Shaper.of(part.transfer, dac)

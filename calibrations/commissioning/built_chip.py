@@ -16,7 +16,8 @@ from calibrations.measurements import Measurements
 from calibrations.shapes import Polygon, Shape
 from calibrations.taylor import CURVATURE
 
-# Standard deviations: the scale of all DC electrodes, of each and of the RF; then V, m, V/m and V.
+# Standard deviations of a chip's errors: the common scale of the DC electrodes, each one's scale, the RF's
+# scale, a line's offset (V), a corner's place (m), the stray field (V/m) and a patch's potential (V).
 _COMMON, _EACH, _RF, _OFFSET, _CORNER, _FIELD, _PATCH = 0.07, 0.02, 0.03, 5e-3, 0.5e-6, 50.0, 0.7
 # In heights of the ion: a patch's side, the length of chip for each, and how far to the side they lie.
 _PATCH_SIDE, _PATCH_SPACING, _PATCH_SIDEWAYS = 0.175, 1.8, 1.5

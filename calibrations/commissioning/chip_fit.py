@@ -33,13 +33,14 @@ from calibrations.measurements import Measurements
 
 # In each round, every reading's noise is widened by this share of what the priors allow it.
 _LOOSENESS = (0.1, 0.03, 0.008, 0.002, *[0.0] * 8)
-# The rounds end when no reading changes by the first share of its noise. They have failed if the second is
-# left.
+# The fit has converged when no predicted reading changes by `_SETTLED` times its noise. It has failed if a
+# change of `_UNSETTLED` times the noise is left after the last round.
 _SETTLED, _UNSETTLED = 0.3, 3.0
-# The bounds of the factors on a prior, on a stated and on an unstated noise, and on a drift between two
-# tables.
+# The data may rescale each prior, each stated or unstated noise, and the drift between two tables. These are
+# the bounds of those factors.
 _PRIOR, _STATED, _UNSTATED, _DRIFT = (0.03, 10.0), (1.0, 3.0), (0.1, 100.0), (1e-3, 10.0)
-# A drift is assumed if it makes the values this much likelier, as a logarithm. A new day has the usual one.
+# A drift is assumed only if it raises the log-likelihood by `_CLEAR_DRIFT`. A new day's readings always allow
+# the `_USUAL_DRIFTS`, as shares of the stray field's priors.
 _CLEAR_DRIFT, _USUAL_DRIFTS = 5.0, (0.2, 0.05)
 # How far an unknown camera may be from its first guess: in heights of the ion, and as a share of its scale.
 _CAMERA = (1.0, 0.1)
@@ -286,7 +287,8 @@ class ChipFitter:
         rows, columns = linear.rows[new], linear.columns[new]
         change, sizes = errors.change(unknowns), errors.sizes(self._prior_factors)
         calibration = errors.changed(change, self.ion, self._evidence(linear, new, readings.points))
-        # The figures are those of the calibration as it is written.
+        # The misses are computed again from the calibration that will be written, so that they describe that
+        # file.
         final = Readings.near(calibration, self.ion, data, readings.next_points)
         residuals, noise = self._through_camera(final)
         camera = np.pad(linear.camera[new], ((self._old, 0), (0, 0)))

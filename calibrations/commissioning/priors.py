@@ -38,8 +38,8 @@ USUAL = {
 """Standard deviations: the first six are shares of an electrode's field, and the others are in V/m."""
 STRAY_KINDS = ("uniform", "distant", "patches")
 
-# In heights of the ion: the near dipoles' spacing and their distances to the side on a chip, and then the far
-# ones' spacing and radius.
+# The near dipoles' spacing along the axis and their distances to its side, then the far dipoles' spacing and
+# distance. All are in units of the ion's height.
 _SPACING, _SIDEWAYS = 0.28, np.array([-2.4, -1.4, -0.8, -0.38, 0.0, 0.38, 0.8, 1.4, 2.4])
 _FAR_SPACING, _FAR_RADIUS = 7.0, 11.0
 # An electrode has no dipoles where its field is below this share of its strongest.

@@ -19,7 +19,7 @@ from calibrations.taylor import CURVATURE, TERMS
 USUAL_NOISE = {"place": 50e-9, "f": 500.0, "E": 2.0, "angle": 0.02}
 """Of a careful reading, in SI units."""
 
-# In V/m, and as much over one height for a higher term.
+# The step of the finite differences, in V/m. A higher term changes by as much over the ion's height.
 _NUDGE = 0.01
 _DEGREES = np.sum(TERMS[:SENSED_TERMS], axis=1)
 

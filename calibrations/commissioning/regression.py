@@ -18,7 +18,8 @@ from calibrations.arrays import Array
 
 Block = NDArray[np.intp]
 
-# Setting a block aside must lower χ² by this much for its first value, and by this much for each other one.
+# A block of readings is an outlier if leaving it out lowers χ² by `_FIRST`, plus `_FURTHER` for each reading
+# beyond the first.
 _FIRST, _FURTHER = 20.0, 5.0
 
 

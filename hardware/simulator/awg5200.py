@@ -1,4 +1,16 @@
-"""The channels of a Tektronix AWG5200."""
+"""The channels of a Tektronix AWG5200.
+
+A sample x from −1 to 1 gives (offset + amplitude/2 × round(32767 x)/32767) × 2R/(R + 50) at the load R, and
+settings are rounded to 1 mV. That rounding and the doubling into an open circuit are assumed.
+
+Documented, or seen in public drivers: By default play is continuous, waiting gives 0 V, and triggers need 1.4
+V into 50 Ω. A stop or a sequence's end gives 0 V or an open circuit. Deleting a waveform in use stops play
+and that output. Waveforms have at least 2400 points. `*OPC?` awaits one overlapped command.
+
+Assumed: A triggered waveform falls back to the waiting level. A waiting step shows its first point.
+Assigning, editing what is in use, or changing rate, clock or path stops the run. `*OPC?` ignores a slow
+start. The options are `25`, `DC`, `HV` and `SEQ`, with any prefix.
+"""
 
 from __future__ import annotations
 
@@ -33,8 +45,11 @@ class Awg5200Unit(Awg5200System):
     TRIGGER_INPUTS = 2
     STATUS = ("run state", "step")
     READINGS: ClassVar = {
+        # What storing under a name that is taken does. The first choice of each reading is the default.
         "name_reuse": ("keep", "refuse", "replace"),
+        # The level when it is stopped or waiting.
         "zero_level": ("ground", "offset"),
+        # Whether changing the data, amplitude, range or filter of a live output disturbs it.
         "live_changes": ("glitch", "quiet"),
     }
 

@@ -1,4 +1,14 @@
-"""The outputs of a QDevil QDAC-II. Each is the sum of its running generators."""
+"""The outputs of a QDevil QDAC-II. Each is the sum of its running generators.
+
+Levels are multiples of range/(2^19 − 1) at any load, and 32 times finer for a fixed level behind the DC
+filter. Those bits are assumed, as is the rounding of a dwell to 1 µs.
+
+Documented, or seen in public drivers: The earlier level stays until the trigger, and the last after the list.
+`INIT:CONT ON` replays from the first point. The slew limit slows a list. `NCL?` is 0 both waiting and played.
+
+Assumed: No `*OPC?` or `*WAI`. A level is refused outside fixed mode. Generators add up. A change of range
+keeps the code. A change of filter glitches, except at 0 V.
+"""
 
 from __future__ import annotations
 
@@ -64,10 +74,15 @@ class Qdac(QdacMemory):
     ERROR_FORMAT = '{:d}, "{}"'
     REAL_FORMAT = "{:.9g}"
     READINGS: ClassVar = {
+        # The level on leaving a list: the last fixed one, the present one, or 0 V. The first is the default.
         "fixed_mode": ("revert", "hold", "zero"),
+        # The digits in the reply to `LIST:VOLT?`.
         "list_digits": ("6", "4", "9"),
+        # The grid of levels and replies. A truncated one takes the level below.
         "grid": ("nominal", "calibrated", "truncated"),
+        # Whether the 200 nA sensing range limits a list to 200 V/s.
         "low_current": ("limits", "measures"),
+        # Whether changing the data, amplitude, range or filter of a live output disturbs it.
         "live_changes": ("glitch", "quiet"),
     }
     SETTINGS = (

@@ -1,4 +1,17 @@
-"""The channels of a Keysight 33500B or 33600A."""
+"""The channels of a Keysight 33500B or 33600A.
+
+A code gives (offset + amplitude × code/span) × R/(R + 50) × (L + 50)/L at the true load R, where L is the
+load setting. The span rule and the source resistance are documented. It is assumed that settings are rounded
+to four digits, and that a 33600A drops a code's two lowest bits after taking the span.
+
+Documented, or seen in public drivers: Names cannot be reused. Clearing memory reloads the default waveform. A
+bad level is adjusted, *then* reported. Data using part of the DAC's range gets that part of the amplitude.
+Blocks are big-endian until swapped. Held ranging costs resolution. Trigger-out can make the connector an
+output.
+
+Assumed: A burst rests on its first point. A sequence wraps, and runs through its waits on source `IMM`.
+`ABORt` restarts it; a change of source does not. Filter `OFF` limits the rate.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +37,20 @@ _INPUT = "trigger"
 
 class TrueformUnit(TrueformSystem):
     READINGS: ClassVar = {
+        # What a sequence's amplitude spans: all steps, the full range, or each segment. The first is the
+        # default.
         "sequence_scaling": ("span", "full", "segment"),
+        # Data with no span is scaled to the full range, or gives the offset alone.
         "constant_scaling": ("full", "offset"),
+        # The level that `onceWaitTrig` holds.
         "wait_level": ("last", "offset"),
+        # The reply to `PTP?` for full-scale data.
         "full_span": ("1", "2"),
+        # Whether the high and the low level are those of the data.
         "high_and_low": ("data", "nominal"),
         "trigger_level": ("settable", "fixed"),
         "vendor": ("Agilent", "Keysight"),
+        # Whether changing the data, amplitude, range or filter of a live output disturbs it.
         "live_changes": ("glitch", "quiet"),
     }
 

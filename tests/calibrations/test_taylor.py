@@ -20,7 +20,9 @@ def wave_terms(point):
 
 def test_shifted_terms_converge_at_their_order():
     offsets = np.array([[0.1, -0.2, 0.15]]) * [[1], [0.5]]
-    errors = np.abs(shifting(offsets) @ wave_terms(np.zeros(3)) - [wave_terms(own)[:9] for own in offsets])
+    errors = np.abs(
+        shifting(offsets) @ wave_terms(np.zeros(3)) - [wave_terms(entry)[:9] for entry in offsets]
+    )
     assert errors[0, :3].max() < 1e-6
     assert errors[0, :3].max() / errors[1, :3].max() == approx(2**6, rel=0.2)
     assert errors[0, 3:].max() / errors[1, 3:].max() == approx(2**5, rel=0.2)

@@ -69,7 +69,7 @@ def test_repeated_shots_are_right_at_the_ion_and_have_no_step(model):
     figures = waveforms.check(experiment_on(model), np.concatenate(played[-2:]))
     assert figures["status"] == "ok"
     assert figures["total_error"] < 1e-6
-    assert {own["part"] for own in figures["displacements"]} == {1, 2}
+    assert {entry["part"] for entry in figures["displacements"]} == {1, 2}
 
 
 def test_the_delay_of_each_unit_is_made_up_for():

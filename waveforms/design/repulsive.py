@@ -1,4 +1,8 @@
-"""Where a curvature fails to confine, and how long a protocol must be to avoid it."""
+"""Where a curvature fails to confine, and how long a protocol must be to avoid it.
+
+The lowest eigenvalue is concave in M, so between two samples it dips no further than M strays from a straight
+line. Halving the intervals therefore finds or excludes each dip, and bisection locates its ends.
+"""
 
 from __future__ import annotations
 

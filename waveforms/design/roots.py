@@ -1,4 +1,13 @@
-"""The values of λ that give a perfect transfer between traps of equal frequencies."""
+"""The values of λ that give a perfect transfer between traps of equal frequencies.
+
+The search goes both ways from λ = 0. At 90° those are mirror images, and it takes the positive one. Chebyshev
+series fit the transfer amplitude to about 1e-11. Cut at their turning points, they bracket even close roots
+for Brent's method.
+
+In a slow protocol, a whole range has b < 1e-18. It counts as a root where it begins, perhaps at λ = 0, and
+again after each half period that the amplitude could have. For ratio 5 at 90°, this applies from a duration
+near 1000. The time that the search takes grows with the duration times the difference of the frequencies.
+"""
 
 from __future__ import annotations
 

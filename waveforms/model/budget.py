@@ -1,4 +1,7 @@
-"""The tolerance budget: the error that each deviation of the rig adds to a waveform, one at a time."""
+"""The tolerance budget: the error that each deviation of the rig adds to a waveform, one at a time.
+
+For a deviation of size σ, the added error is the mean of E(±σ) − E(0), where E is the total error.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ from waveforms.progress import Progress, silent
 
 _KINDS = ("gain", "cutoff", "offset", "delay", "field", "rf_amplitude")
 _RIGS_AT_ONCE = 127
-# Beyond this much work, each deviation is tried with one sign only.
+# If the cost exceeds this, in the units of `pass_work`, each deviation is tried with one sign only.
 _BOTH_SIGNS = 2e6
 
 

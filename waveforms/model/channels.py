@@ -25,9 +25,11 @@ from waveforms.errors import RefusedError
 from waveforms.model.field import Cells
 from waveforms.model.layout import Point
 
-# All in heights of the ion. The map of the channels has these levels, this spacing and this margin.
+# The heights at which the map is sampled, its spacing, and its margin around a way. Lengths here are in units
+# of the ion's height.
 _LEVELS, _SPACING, _MARGIN = np.arange(0.5, 1.6, 0.25), 0.25, 3.0
-# A way costs twice as much at the first distance from an RF null, and there is no channel beyond the second.
+# A step costs twice as much at the distance `_COSTLY` from an RF null. Beyond `NO_CHANNEL` there is no
+# channel.
 _COSTLY, NO_CHANNEL = 0.15, 0.6
 # The spacing of a way's points, and the step of the RF's finite differences.
 _STRIDE, _NUDGE = 0.1, 1e-3

@@ -34,7 +34,8 @@ COVERED_BY_FIT = ("gain", "offset", "field", "curvature")
 
 # A random draw from a wide tolerance must still be a filter.
 _LEAST_CUTOFF = 0.1
-# A surface electrode's curvature grows towards it by about this many times itself over the ion's height.
+# The third derivative of a surface electrode's potential is about `_CUBIC` times its curvature over the ion's
+# height, with the relative spread `_CUBIC_SPREAD`.
 _CUBIC, _CUBIC_SPREAD = 3.5, 0.25
 _SECULAR_ERROR = 3e-4
 
@@ -108,7 +109,7 @@ def _cubic_shapes(model: TrapModel) -> Array:
     towards = terms[:, :3] / lengths.clip(min=1e-300)
     towards[-1] = terms[:-2, :3].sum(axis=0) / lengths[:-2].sum().clip(min=1e-300)
     curvature = curvature / np.abs(np.linalg.eigvalsh(curvature)).max(axis=1).clip(min=1e-300)[:, None, None]
-    # Less what Laplace's equation forbids.
+    # The trace is removed, as Laplace's equation requires.
     growth = (
         curvature[..., None] * towards[:, None, None]
         - 0.4 * np.eye(3)[..., None] * (curvature @ towards[..., None]).mT[:, None]

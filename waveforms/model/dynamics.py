@@ -1,4 +1,7 @@
-"""The equations of motion on some rigs, eight rigs to a batch: what the compiled code needs, in one place."""
+"""The equations of motion on some rigs, eight rigs to a batch: what the compiled code needs, in one place.
+
+Each ion obeys m r̈ = −Q ∇[Σ Vᵢ(t) φᵢ(r) + V_rf cos(Ωt + θ) φ_rf(r) + φ_stray(r)] + the Coulomb forces.
+"""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ LOST = 1e30
 _ASTRAY = 0.3
 # Squeezing beyond this many quanta means that a crystal's motion has become chaotic.
 _CHAOTIC = 1e6
-# In the units of `pass_work`: up to here a whole pass takes some hundredths of a second.
+# A move counts as quick up to this cost, in the units of `pass_work`. One pass then takes tens of ms.
 _QUICK = 1.6e4
 
 

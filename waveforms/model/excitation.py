@@ -1,4 +1,7 @@
-"""How excited the ions are on their way, in the modes that the trap would have if it stopped just then."""
+"""How excited the ions are on their way, in the modes that the trap would have if it stopped just then.
+
+The quanta are Σ |β|² from squeezing and Σ |d|² from displacement, where a(t) = α a + β a† + d.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A calibration as polynomials, one for each small cell that an ion visits."""
+"""A calibration as polynomials, one for each small cell that an ion visits.
+
+About the centre c of a cell, each potential is φ(c + u) = Σ ∂ⁿφ(c) uⁿ / n!, up to the sixth order.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +20,9 @@ from calibrations.taylor import TERMS, shifting
 from waveforms.arrays import Array
 from waveforms.model.forces import CUBIC_TERMS, Field
 
-# At the first size the polynomials of two cells agree to about 1e-9 of an electrode's field. Off the RF null
-# the far larger RF field shows their seams, which would leave 0.01 quanta, so junctions have the second.
+# With 24 cells to the ion's height, the polynomials of neighbouring cells agree to about 1e-9 of an
+# electrode's field. In a junction the RF field is so large that those seams would add 0.01 quanta, so the
+# cells are halved there.
 _CELLS_PER_HEIGHT, _FINE_CELLS_PER_HEIGHT = 24, 48
 _REACH = 0.45
 _POINTS_AT_ONCE = 64

@@ -10,7 +10,7 @@ import numpy as np
 from waveforms.model.deviations import Deviation
 from waveforms.model.ensemble import Ensemble, lost_rigs
 
-# In V/m: the least and the greatest field that is tried, and to what factor an edge is found.
+# The weakest and the strongest field that is tried, in V/m, and the factor to which an edge is located.
 _WEAKEST, _STRONGEST, _RESOLUTION = 0.1, 1e3, 1.04
 QUIET_QUANTA = 1.0
 """A field that adds this many quanta is outside the quiet window."""

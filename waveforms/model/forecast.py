@@ -1,4 +1,8 @@
-"""What the lab should expect to measure: the quanta with all errors at once, noise and heating too."""
+"""What the lab should expect to measure: the quanta with all errors at once, noise and heating too.
+
+On one rig the ground state gains Σ |d|² + Σ |β|² quanta, where a_out = α a + β a† + d. The forecast is the
+mean of that over drawn rigs, plus the heating.
+"""
 
 from __future__ import annotations
 
@@ -115,7 +119,7 @@ def forecast(
         )
         gone, quanta = lost_rigs(alone)[1:], alone.gains.sum(axis=1)
         losing += [kind] * bool(gone.any())
-        # A few draws of a cause with a long tail can come out above all draws of all causes.
+        # A cause with a long tail gets few draws, so its mean could exceed the total. It is capped there.
         mean = LOST if gone.all() else quanta[1:][~gone].mean() - quanta[0]
         causes[kind] = float(np.clip(mean, 0, kept.mean()))
     displaced = np.abs(together.misses[1:, exact.listing, -1][~lost]) ** 2
@@ -169,7 +173,7 @@ def doppler_quanta(ensemble: Ensemble, unknown: Sequence[Deviation], rigs: int) 
     draws *= np.sqrt(
         Boltzmann * DOPPLER_TEMPERATURE / (hbar * frequencies) / (np.abs(draws) ** 2).mean(axis=0)
     )
-    # Over four quarter turns, what only swings with the phase of the motion drops out.
+    # Each draw is repeated at four phases a quarter turn apart, so that terms linear in the amplitude cancel.
     amplitudes = np.kron(draws, 1j ** np.arange(4)[:, None])
     factors = np.repeat(random.standard_normal((len(draws), len(unknown))), 4, axis=0)
     transfer = ensemble.play(unknown, factors, amplitudes=amplitudes, linearised=False)

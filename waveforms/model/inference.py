@@ -1,4 +1,7 @@
-"""The errors of a rig, inferred from the displacements that its waveforms were seen to leave."""
+"""The errors of a rig, inferred from the displacements that its waveforms were seen to leave.
+
+The errors x have normal priors of unit variance, and minimise |x|² + Σ |d(x) − d_measured|² / σ².
+"""
 
 from __future__ import annotations
 

@@ -20,8 +20,8 @@ from waveforms.model.lanes import LANES, kernel, lanes, to_lanes
 from waveforms.model.stepping import MOMENTS
 from waveforms.model.trap_model import TrapModel
 
-# From ∫ τⁿ f dτ over a step to the Legendre coefficients of f, and to ∫ f times the cubic that is 1 at one
-# of the steps −1, 0, 1 and 2.
+# These matrices take the moments ∫ τⁿ f dτ over a step to the Legendre coefficients of f, and to the
+# integrals of f against the four cubic Lagrange polynomials on the steps −1, 0, 1 and 2.
 _LEGENDRE = np.array([[1, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 12, -30, 20]]).T * [1, 3, 5, 7]
 _LAGRANGE = np.linalg.inv(np.vander([-1, 0, 1, 2], increasing=True))
 
@@ -175,7 +175,8 @@ def _integrals(rates: ComplexArray, edges: Array) -> ComplexArray:
     x = rates * (1 - edges)
     small = np.abs(x) < 0.5
     divisor, end = np.where(small, 1, x), np.exp(x)
-    # From 0 to 1, by parts: upwards for a large rate, and downwards from far above for a small one.
+    # The integrals from 0 to 1 follow by parts. That recursion is stable upwards for a large rate, and
+    # downwards for a small one.
     rising, falling = [(end - 1) / divisor], [end / 15]
     for n in range(1, MOMENTS):
         rising.append((end - n * rising[-1]) / divisor)

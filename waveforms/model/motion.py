@@ -240,7 +240,7 @@ class Motion:
         after = static_trap(self.dynamics, volts, self.traps[0], block.stop * step, before.centres)
         if not (before.stable & after.stable | self.lost).all():
             return False
-        # The two are found apart, so their modes need not have the same order and signs.
+        # The two traps are solved separately, so their modes need not have the same order and signs.
         alike = np.linalg.pinv(after.shapes.mT) @ before.shapes.mT
         turning = before.free_evolution((block.stop - block.start) * step)
         left, _, right = np.linalg.svd(alike)

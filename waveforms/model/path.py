@@ -113,7 +113,7 @@ def well_centres(motion: Motion) -> Array:
     path, model = Path.of(motion, motion.model.substeps), motion.model
     known = np.searchsorted(path.steps, np.arange(0, path.steps[-1] + 1, model.substeps))
     positions = path.positions[known]
-    # Ions that are close share a well, and each counts the less towards it the further away it is.
+    # Ions that are close share a well. Each one's weight in it falls with its distance.
     gaps = np.linalg.norm(positions[:, :, None] - positions[:, None], axis=-1) / (
         model.calibration.height / 2
     )

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from waveforms.arrays import Array, ComplexArray
 
-# The rig may be worse than was stated, and the lab's cooling may leave quanta: each with −2 ln of its odds.
+# The rig may be worse than its tolerances say, and cooling may leave a floor of quanta. Each such alternative
+# is listed with −2 ln of its prior odds.
 _WIDENINGS = ((1.0, 0.0), (4.0, 2.0), (16.0, 6.0))
 _FLOORS = ((0.0, 0.0), (0.05, 3.0), (1.0, 5.0))
 _LEAST_FLOOR = 2e-3
@@ -130,7 +131,7 @@ class _Fits:
             reached = self._costs(tried, going)
             gains, best = costs[going] - reached.min(axis=0), reached.argmin(axis=0)
             found[going], costs[going] = tried[best, np.arange(len(going))], reached.min(axis=0)
-            # A fit that could not catch up at its present pace is given up.
+            # A fit that could not reach the best one at its present rate of progress is abandoned.
             going = going[(gains > 0.01) & (costs[going] - 30 * gains < costs.min() + 25)]
             if not len(going):
                 break

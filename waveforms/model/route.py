@@ -1,4 +1,7 @@
-"""The line along which wells move: the RF null of a linear trap, by its coordinate along the trap's axis."""
+"""The line along which wells move: the RF null of a linear trap, by its coordinate along the trap's axis.
+
+The null at the coordinate s is where the two components of ∇φ_rf across the axis vanish.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from waveforms.model.layout import Point, Well
 
 # The RF must keep this share of its curvature across the axis, and have less than this along it.
 _WEAKEST, _FLAT = 0.3, 0.1
-# In heights of the ion.
+# The step along the null, the farthest that it is followed, and its accuracy, in units of the ion's height.
 _STRIDE, FARTHEST, _NEAR = 1 / 8, 300, 1e-4
 
 
@@ -82,7 +85,7 @@ class Route:
             known &= cells.covers(points) & (
                 np.abs(points - calibration.origin)[:, across].max(axis=1) < calibration.height
             )
-            # Newton's method leaves the square of its last step.
+            # Newton's method converges quadratically, so the error that is left is the square of this step.
             if np.abs(step).max(initial=0) < 1e-4 * calibration.height:
                 break
         return np.where(known[:, None], points, np.nan).reshape(*positions.shape, 3)

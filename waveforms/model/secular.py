@@ -1,4 +1,8 @@
-"""The slow motion's view of the trap: forces and curvatures with the RF averaged out."""
+"""The slow motion's view of the trap: forces and curvatures with the RF averaged out.
+
+With the RF's gradient g and curvature Q, both times charge over mass, the pseudopotential per mass is |g|² /
+4Ω², and its gradient is Q g / 2Ω².
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The derivatives of a motion's result by every sample, from one pass backwards."""
+"""The derivatives of a motion's result by every sample, from one pass backwards.
+
+A sample changes the result by ∫ (∂result / ∂V(t)) h(t − t_sample) dt, where h is its line's response to that
+one sample.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +53,8 @@ def pulse_outputs(
         )
         cosines = np.ascontiguousarray(dynamics.waves(model.step * steps[: len(steps) * whole])[batch, :, 0])
         if whole and steps[-1] == motion.length - 1 and not model.averaged:
-            # A sum over steps and an integral differ at their end, for what turns as fast as the RF.
+            # A sum over steps differs from the integral by an end term, which matters for terms that
+            # oscillate as fast as the RF.
             angle, (cosine, sine) = (
                 model.drive * model.step,
                 dynamics.waves(model.step * motion.length)[batch],

@@ -138,24 +138,24 @@ def advance(
                 x, y = position[at, 0] - work.centres[ion, 0], position[at + 1, 0] - work.centres[ion, 1]
                 z = position[at + 2, 0] - work.centres[ion, 2]
                 if averaged_drive is None:
-                    pull = (
+                    derivatives = (
                         forces.full(now, x, y, z) if field.used > CUBIC_TERMS else forces.cubic(now, x, y, z)
                     )
                 else:
-                    pull = forces.averaged(terms[ion, MOMENTS], x, y, z)
+                    derivatives = forces.averaged(terms[ion, MOMENTS], x, y, z)
                 weight = kick * ions.charges[ion] / ions.masses[ion]
-                _kick(position, velocity, position.shape[1], pull, at, weight, -1, 0.0)
+                _kick(position, velocity, position.shape[1], derivatives, at, weight, -1, 0.0)
                 for other in range(ion):
                     to = 3 * other
                     x, y = position[at, 0] - position[to, 0], position[at + 1, 0] - position[to + 1, 0]
                     z = position[at + 2, 0] - position[to + 2, 0]
                     if averaged_drive is None:
-                        pull = forces.coulomb(ions.coulomb[ion, other], x, y, z)
+                        derivatives = forces.coulomb(ions.coulomb[ion, other], x, y, z)
                     else:
-                        pull = forces.averaged_coulomb(ions.coulomb[ion, other], x, y, z)
+                        derivatives = forces.averaged_coulomb(ions.coulomb[ion, other], x, y, z)
                     columns = position.shape[1] if ions.clusters[ion] == ions.clusters[other] else 1
                     weight, recoil = kick / ions.masses[ion], kick / ions.masses[other]
-                    _kick(position, velocity, columns, pull, at, weight, to, recoil)
+                    _kick(position, velocity, columns, derivatives, at, weight, to, recoil)
             for axis in range(3 * count):
                 for column in range(position.shape[1]):
                     position[axis, column] += DRIFTS[node] * drive.step * velocity[axis, column]
@@ -257,17 +257,27 @@ def _at_node(terms: Any, node: int, cosine: Any, count: int) -> None:
 
 @subroutine
 def _kick(
-    position: Any, velocity: Any, columns: int, pull: Any, at: int, weight: float, to: int, recoil: float
+    position: Any,
+    velocity: Any,
+    columns: int,
+    derivatives: Any,
+    at: int,
+    weight: float,
+    to: int,
+    recoil: float,
 ) -> None:
-    """By the derivatives `pull` of an energy, in the position `at`, less the position `to`, if any."""
+    """By the `derivatives` of an energy, in the position `at`, less the position `to`, if any."""
     for column in range(columns):
-        a, b, c = pull[0], pull[1], pull[2]
+        a, b, c = derivatives[0], derivatives[1], derivatives[2]
         if column:
             x, y, z = position[at, column], position[at + 1, column], position[at + 2, column]
             if to >= 0:
                 x, y, z = x - position[to, column], y - position[to + 1, column], z - position[to + 2, column]
-            a, b = pull[3] * x + pull[4] * y + pull[5] * z, pull[4] * x + pull[6] * y + pull[7] * z
-            c = pull[5] * x + pull[7] * y + pull[8] * z
+            a, b = (
+                derivatives[3] * x + derivatives[4] * y + derivatives[5] * z,
+                derivatives[4] * x + derivatives[6] * y + derivatives[7] * z,
+            )
+            c = derivatives[5] * x + derivatives[7] * y + derivatives[8] * z
         velocity[at, column] -= weight * a
         velocity[at + 1, column] -= weight * b
         velocity[at + 2, column] -= weight * c

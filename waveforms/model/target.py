@@ -1,4 +1,8 @@
-"""What a waveform is meant to do to the modes."""
+"""What a waveform is meant to do to the modes.
+
+The motion is a_out = α a + β a† + d. A waveform should have β = 0 and d = 0, and its *promise* says which
+entries of α must vanish too.
+"""
 
 from __future__ import annotations
 

@@ -23,7 +23,8 @@ from waveforms.model.clusters import Clusters
 from waveforms.model.field import Cells
 from waveforms.model.stepping import Ions
 
-# The radians of RF in a step, and how far the lines must settle: for a score, and for a comparison of rigs.
+# Each pair is the RF's phase advance in one step, in radians, and the share of a line's step response that
+# may be left unsettled. The fine pair is for scores, and the coarse one for comparing rigs.
 _FINE, _COARSE = (1.3, 1e-8), (2.6, 1e-6)
 # The same for the secular model, in radians of the highest frequency that the RF allows any mode.
 _SECULAR = (2.0, 1e-5)

@@ -122,7 +122,7 @@ def _experiment(entries: Sequence[Entry]) -> Experiment:
     if len(steps) > MAX_STEPS:
         raise InputError(f"Together the programs have more steps than the limit of {MAX_STEPS}. Join fewer.")
     first = entries[0].program.experiment
-    # Each part has been held to its own program's limit, so only the widest holds for them all.
+    # Each part was checked against its own program's limit, so only the widest limit is true of them all.
     limits = [None if entry.program.experiment.correction else limit_of(entry.program) for entry in entries]
     limit = None if None in limits else max(filter(None, limits), default=0.0)
     document = {**first.document, "protocol": content[:-1], "correction": [], "expected_limit": limit}
@@ -224,6 +224,6 @@ def _timeline(entries: Sequence[Entry], durations: Sequence[float]) -> dict[str,
                 for span in summary.get(name, ())
             ]
         parts, designed = parts + len(entry.parts), designed + summary["duration"]
-    # The phases of moves on one trigger have not been followed to its end.
+    # The modes' phases were not followed through several moves on one trigger, so no displacement is given.
     lists["displacements"] *= not any(entry.continues for entry in entries)
     return {**lists, "duration": designed, "angle": sum(step["angle"] for step in lists["steps"])}

@@ -24,7 +24,7 @@ from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.synthesis.rounding.end_codes import nearest_end_codes
 from waveforms.verdict.assessment import Assessment, assess
 
-# Of a channel's span. A refinement needs a little room.
+# The share of a channel's span that is added to it, since a refinement needs a little room.
 _SPARE = 0.02
 
 
@@ -103,7 +103,8 @@ class SharedLevels:
         played = self.dac.volts(codes.astype(float))
         found = assess(experiment, self.model, [target], [played], None, silent)
         if deliberate:
-            # It was made for another rig than the one described, where only what has changed is an error.
+            # This move was made for a measured rig. On the rig as described, only the change from it counts
+            # as an error.
             errors = {
                 name: program.summary[name] + abs(getattr(found.score, name) - getattr(before, name))
                 for name in ("swap_error", "squeezing_quanta")

@@ -24,7 +24,7 @@ from waveforms.synthesis.rounding.codes import DacLevels
 
 # A way back that fails a check is tried again this much more slowly.
 _SLOWER = (1, 2, 4)
-# It is not tuned, so it may take this much longer still to meet the `expected_limit`.
+# A way back is not tuned, so its duration may grow by these further factors to meet the `expected_limit`.
 _QUIETER = (8, 16, 32)
 # In periods of the slowest mode: the time to change from one set of codes for a trap to another.
 _BRIDGE = 10

@@ -33,7 +33,8 @@ from waveforms.synthesis.rounding.codes import (
 from waveforms.synthesis.rounding.shaping import Shaper
 
 _CODES_KEPT_CLEAR = 4
-# The last traces, which vary with the RF's phase, would take large voltages to cancel.
+# The steps are damped, since cancelling the small part that varies with the RF's phase would take large
+# voltages.
 _DAMPING = 0.1
 
 
@@ -159,7 +160,8 @@ class FinishedPart:
         state = self.objective.at(samples)
         state = refined(Adjusted(state.objective, samples, state.transfer, self.nominal.aim), goal)
         if head := state.window.start - 1:
-            # What a long head gathers is too much for a few codes, so the rest is refined again to cancel it.
+            # Rounding errors accumulated before the window exceed what a few codes can cancel, so the window
+            # is refined again.
             rounded = self.dac.volts(self.shaped(self.dac.exact_codes(state.samples))[: head + 1])
             state = refined(state.moved_to(np.concatenate([rounded, state.samples[head + 1 :]])), goal)
         return self.rounded(state.samples, state.moved_to, max(goal, 2 * state.error))

@@ -16,12 +16,13 @@ Way = Literal["smooth", "slower", "rests", "quickest"]
 """How the added time is spent: on the quietest smooth design, on the same design more slowly, on rests around
 it, or as little of it as the filters need."""
 
-# In s. A longer move may gain more than the usual settling.
+# A move longer than this, in s, may add more than the usual settling time.
 _FAST_MOVE = 25e-6
 _BRIEF_LAGS = 3
-# A designed M(t) is tried again above this error, and with more time than usual above the second.
+# A designed M(t) is tried in another way if its error exceeds `_ACCURATE`, and with more time than usual if
+# it exceeds `_GOOD`.
 _ACCURATE, _GOOD = 1e-6, 5e-5
-# In m. A wider swing is worth more time.
+# If an ion swings further than this, in m, a slower attempt is made.
 _HARMLESS_SWING = 1e-6
 
 
@@ -82,7 +83,8 @@ def attempts(experiment: Experiment, model: TrapModel, move: SampledMove) -> lis
                 Attempt("rests", time, above(min(_GOOD, limit / 2))),
             ]
             listed += [Attempt("slower", time, lambda best: wanting(best) and swings(best))]
-    # Near the shortest duration a long settling can be a start that the refinement never recovers from.
+    # Near the shortest duration, the refinement may fail from a start with long settling and succeed from a
+    # brief one.
     brief = brief_settling(experiment)
     return listed + [Attempt("rests", brief, above(limit))] * (
         brief < listed[-1].allowance and duration <= _FAST_MOVE

@@ -30,12 +30,11 @@ from waveforms.synthesis.quantised import GOAL, Outcome, QuantisedMove, Quantise
 from waveforms.synthesis.rounding.quantiser import Quantiser
 
 _CODES_KEPT_CLEAR = 6
-# The room either side of a waveform's span, on generators that fit their levels to it: for a designed M(t),
-# for a move that is reshaped, and once more if a move fails.
+# Some generators fit their levels to the waveform's span. This share of the span is added on either side: for
+# a designed M(t), for a move that is reshaped, and for a second try if a move fails.
 _HEADROOM, _RESHAPING_HEADROOM, _AMPLE_HEADROOM = 0.1, 0.3, 2.0
-# The work of the two searches, in the units of `pass_work`: for any move, and for each ion in its largest
-# cluster. They come to about one and two seconds for an ion, and a stated `robust` may take several times
-# that.
+# The budgets of the search for a start and of the robust search, for each ion, in the units of `pass_work`.
+# They come to about one and two seconds. A stated `robust` multiplies the second by `_ROBUST_WORK`.
 _START_WORK, _SEARCH_WORK, _ROBUST_WORK = 2e5, 4e5, 6
 _ROBUST_QUANTA = 2e-5
 
@@ -223,7 +222,8 @@ class MoveCompiler:
             progress=self.progress,
         )
         try:
-            # A short move begins far from its promise, and a long one near it.
+            # A short move starts with large errors and needs refining first. A long one is nearly adiabatic
+            # already.
             iterate = refine(objective, samples, GOAL, self.progress) if quick else None
             samples = iterate.samples if iterate else samples
             if robust and self.searching and (not iterate or iterate.error < experiment.error_limit):
@@ -274,7 +274,7 @@ def _slowed(move: SampledMove, spare: int) -> SampledMove:
     """The same way in `spare` more samples, with a gentle start and end."""
     count = len(move.wanted)
     share = np.linspace(0, 1, count + spare)
-    # The clock never runs faster than the design's.
+    # This warping of time never makes the move faster than its design.
     place = (count - 1) * (share - min(spare / count, 1.0) * np.sin(2 * np.pi * share) / (2 * np.pi))
     positions = cubic_between(move.positions, place) if len(move.positions) > 1 else move.positions
     return replace(move, wanted=cubic_between(move.wanted, place), positions=positions)

@@ -30,11 +30,13 @@ GOAL = 1e-9
 Rounding aims less low for a crystal, which has far more residuals.
 """
 
-# The last traces of a long head's rounding would take large voltages to cancel, and are better left.
+# The steps are damped, since the last traces of the rounding errors before the window would take large
+# voltages to cancel.
 _HEAD_DAMPING = 30.0
-# Steps that cancel on the rig as described do not on others, so a robust waveform takes as few as it can.
+# Changes of codes that cancel on the rig as described do not cancel on others. So a robust waveform has a
+# looser goal, and a higher price on each change.
 _ROBUST_GOAL, _ROBUST_PRICE = 5e-8, 1e-6
-# So many quanta are cancelled in the rounding itself, to first order.
+# Up to this many quanta, the rounding itself can cancel a displacement, to first order.
 _LINEAR = 1.0
 # The share of the error limit that squeezing and exchange may take before the rounding.
 _MIXING_SHARE = 0.85
@@ -126,8 +128,8 @@ class QuantisedMove:
             )
         goal = max(3 * goal, 2 * iterate.error)
         goal = max(goal, _ROBUST_GOAL) if robust else goal
-        thrift = max(_ROBUST_PRICE / goal, 1) if robust else 1
-        codes, error = cancel_rounding(codes, dac, quantiser.limits, iterate.moved_to, goal, thrift)
+        step_price = max(_ROBUST_PRICE / goal, 1) if robust else 1
+        codes, error = cancel_rounding(codes, dac, quantiser.limits, iterate.moved_to, goal, step_price)
         # The lattice search knows only the errors that the objective steers.
         error += iterate.total_error - iterate.error
         return cls(codes, lead, iterate.total_error, error, refined.objective, refined.samples, swing)

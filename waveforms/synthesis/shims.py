@@ -35,7 +35,8 @@ from waveforms.synthesis.planning.trajectory import Trajectory
 
 # The solver runs for about so many moments of each move, and a spline gives the samples between.
 _MOMENTS = 300
-# In heights of the ion. No real field has a corner, and no filter would pass one, so it is rounded this much.
+# The corners of the interpolated stray field are rounded over this length, in units of the ion's height. No
+# filter would pass a corner.
 _ROUNDED = 0.04
 # A shim is some tens of V/m, and so can afford tolerances that are this much tighter than a well's.
 _TIGHTER = 10.0

@@ -31,8 +31,8 @@ from waveforms.verdict.wells import well_entries
 _AXIS_LIMIT = 10.0
 # In m: how far a well that has travelled may end from its place.
 _POSITION_LIMIT = 1e-6
-# With no `valid_radius`, a quadratic potential is doubted beyond this, in m, and wrong beyond this share of
-# the ion's height.
+# A quadratic calibration without a `valid_radius` gives a warning beyond `_DOUBTFUL_EXCURSION` (m), and is
+# refused beyond the share `_WRONG_EXCURSION` of the ion's height.
 _DOUBTFUL_EXCURSION, _WRONG_EXCURSION = 10e-6, 0.5
 # As a share of the slowest mode's frequency.
 _NEARLY_DEGENERATE = 0.03

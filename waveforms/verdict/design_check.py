@@ -74,7 +74,7 @@ def _exact_warnings(model: TrapModel, move: Move) -> tuple[str, ...]:
     assert turn
     outline, mapping = np.linspace(0, move.duration, 101), map_of(model, turn.start[0])
     curvature, push = turn.profile(outline), turn.push(outline)
-    # A term that is missing altogether says more than what it does to the end traps.
+    # This comes first, since "a term cannot be made" is a clearer error than its effect on the end traps.
     mapping.unbounded(curvature if move.promise is None else mapping.makeable(curvature), push=push)
     for well in (*turn.start, *turn.end):
         floquet_correction(model, well)

@@ -54,7 +54,8 @@ def with_fastest(experiment: Experiment, attempt: Attempt) -> Experiment:
         return experiment
     slowest = min(map(min, wanted_frequencies(experiment).values()), default=math.inf)
     durations = dict.fromkeys(open_steps, round_up(_FIRST_TRIED / min(slowest, 1e7)))
-    # Given much time to settle, any duration would do: the move would be made in that time instead.
+    # The settling time is limited here. Otherwise the search would shorten the move by lengthening the
+    # settling.
     brief = replace(experiment, max_settling=experiment.max_settling or brief_settling(experiment))
     for index in open_steps:
         fails, works, tried = 0.0, math.inf, durations[index]

@@ -22,7 +22,7 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     steps = summary.get("steps", [])
     rows = {
         "Forecast": _forecast(summary),
-        # Nothing that a lab could measure mends a waveform that is refused.
+        # The advice is about measuring the rig, which cannot mend a waveform that is refused.
         "To improve": summary.get("tolerance_advice", [])[: _ADVICE_LINES * (summary.get("status") == "ok")],
         "Protocol": [", ".join(map(_step, steps[:_STEPS_SHOWN])) + ", …" * (len(steps) > _STEPS_SHOWN)]
         * bool(steps)

@@ -13,7 +13,7 @@ from waveforms.model.path import paths
 from waveforms.model.scoring import Transfer
 from waveforms.synthesis.planning.repulsion import joined, played_repulsion
 
-# In s. Between such steps the secular curvature is looked at only where it is low.
+# The curvature is sampled at this spacing, in s, and at every step only where it is low.
 _GLANCE = 20e-9
 
 

@@ -16,7 +16,8 @@ from waveforms.model.route import Route
 from waveforms.model.trap_model import TrapModel
 
 _TURN = 2 * math.pi
-# Smaller misses are not worth a word: of an angle, of a frequency or depth as a share, and off the null in m.
+# Smaller misses give no warning: an angle, a relative frequency or depth, and a distance from the RF null in
+# m.
 _ANGLE, _SHARE, _OFF_NULL = math.radians(1), 0.01, 0.1e-6
 _AXIS_ANGLE, _AXIAL_SHARE = math.radians(3), 2e-3
 # In eV. A tenth of a room-temperature collision's energy takes an ion out of such a well.

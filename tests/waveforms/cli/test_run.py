@@ -190,7 +190,7 @@ def test_a_repulsive_design_is_refused_with_only_a_report(trapwave, edit):
     verdict = json.loads(result.stdout)
     assert (result.exit_code, verdict["status"], verdict["reason"]) == (1, "refused", "repulsive")
     assert verdict["repulsive_segments"]
-    assert all(0 < own["start"] < own["end"] < 0.53e-6 for own in verdict["repulsive_segments"])
+    assert all(0 < element["start"] < element["end"] < 0.53e-6 for element in verdict["repulsive_segments"])
     assert "shortest duration" in result.stderr
     assert set(contents("out")) == {"report.html"}
 

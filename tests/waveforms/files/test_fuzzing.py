@@ -96,8 +96,8 @@ def outcomes(read, contents, path):
 
 @pytest.mark.parametrize("name", EXAMPLE_FILES)
 def test_yaml(tmp_path, name):
-    for own in EXAMPLE_FILES:
-        (tmp_path / own).write_bytes((QUARTER_TURN / own).read_bytes())
+    for element in EXAMPLE_FILES:
+        (tmp_path / element).write_bytes((QUARTER_TURN / element).read_bytes())
     dice, content = random.Random(name), (QUARTER_TURN / name).read_bytes()
     contents = (damaged(content, dice) for _ in range(100 * ROUNDS))
     assert all(outcomes(lambda _: load_experiment(tmp_path / "experiment.yaml"), contents, tmp_path / name))
@@ -115,7 +115,7 @@ def test_tables_and_responses(tmp_path, source):
             table = read_table(path)
             assert np.isfinite(table.numbers()).all() and table.names
         first, *others = read_recording(path, entry).output[:2]
-        assert all(len(own) == len(first) for own in others)
+        assert all(len(element) == len(first) for element in others)
 
     dice, content = random.Random(source.name), b"\n".join(source.read_bytes().split(b"\n")[:25])
     assert all(outcomes(read, (damaged(content, dice) for _ in range(60 * ROUNDS)), tmp_path / source.name))

@@ -1,6 +1,7 @@
 """Files that users have kept must open for ever. Never edit or regenerate those under stored/."""
 
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,24 @@ def test_a_program_that_is_now_known_to_underflow_opens_with_a_warning():
     assert "underflow" in program.summary["warnings"][-1]
     with pytest.raises(waveforms.RefusedError, match="underflow"):
         waveforms.join([program])
+
+
+def test_a_calibration_and_a_two_ion_program_of_the_second_release_are_whole_and_still_right():
+    trap = waveforms.load_calibration(STORED.parent / "a7943ee" / "chip.yaml")
+    program = waveforms.load_program(STORED.parent / "a7943ee" / "two-ions.npz")
+    assert trap.origin == approx([0, 0, 68.520901e-6], abs=1e-12)
+    assert trap.curvature == approx(program.experiment.calibration.curvature)
+    assert (len(program.volts), program.summary["total_error"]) == (382, 7.628907161937911e-08)
+    checked = waveforms.check(program.experiment, program.volts, {"tolerances": {"gain": 0, "cutoff": 0}})
+    assert checked["total_error"] < 1e-6
+    assert np.array(checked["end_positions_um"])[:, 0] == approx([-70, 70], abs=0.01)
+
+
+def test_a_tuning_of_the_second_release_goes_on(tmp_path):
+    folder = shutil.copytree(STORED.parent / "a7943ee", tmp_path / "stored")
+    tuner = waveforms.Tuner(folder / "plain.yaml", folder=folder / "tuning")
+    lab = waveforms.SimulatedLab(folder / "plain.yaml", seed=1)
+    assert tuner.rounds == 2
+    for _ in range(2):
+        tuner.tell(*lab.measure(tuner.ask()))
+    assert lab.measure([tuner.best()])[0].sum() < 0.05

@@ -76,20 +76,27 @@ def test_rigs_with_all_errors_at_once_agree_with_the_budget(program, nominal):
 
 def test_the_list_is_ranked_and_the_advice_would_meet_its_aim(program):
     budget = program.summary["tolerance_budget"]
-    quanta = [own["quanta"] for own in budget]
+    quanta = [element["quanta"] for element in budget]
     assert quanta == sorted(quanta, reverse=True)
     assert sum(quanta) == pytest.approx(program.summary["tolerance_quanta"])
-    assert sum(own["quanta"] * (own["needed"] / own["tolerance"]) ** 2 for own in budget) == pytest.approx(
-        0.01
-    )
+    assert sum(
+        element["quanta"] * (element["needed"] / element["tolerance"]) ** 2 for element in budget
+    ) == pytest.approx(0.01)
 
 
 def test_the_advice_is_only_what_a_lab_can_do(program):
     advice = program.summary["tolerance_advice"]
     assert "`robust" in advice[0]
     assert "`trapwave tune`" in advice[1]
-    assert min(own["needed"] for own in program.summary["tolerance_budget"] if own["kind"] == "cutoff") < 1e-4
-    assert not any("ppm" in own or "filters' responses" in own for own in advice)
+    assert (
+        min(
+            element["needed"]
+            for element in program.summary["tolerance_budget"]
+            if element["kind"] == "cutoff"
+        )
+        < 1e-4
+    )
+    assert not any("ppm" in element or "filters' responses" in element for element in advice)
 
 
 def test_a_rig_that_is_known_exactly_has_no_budget(program):

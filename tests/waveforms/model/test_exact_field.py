@@ -77,11 +77,11 @@ def test_the_derivatives_match_differences(name):
     change = 1e-4 * np.random.default_rng(0).normal(size=len(jacobian))
     # The map's derivatives are precise only for a change that keeps the displacements, which come last.
     quiet = change - jacobian[:, -shifts:] @ np.linalg.lstsq(jacobian[:, -shifts:], change)[0]
-    for own, columns in ((change, slice(-shifts, None)), (quiet, slice(-shifts))):
-        added = np.pad(own.reshape(volts[2:].shape), ((1, 1), (0, 0)))
+    for entry, columns in ((change, slice(-shifts, None)), (quiet, slice(-shifts))):
+        added = np.pad(entry.reshape(volts[2:].shape), ((1, 1), (0, 0)))
         ahead, behind = (at_one_phase(program, volts + k * added, phase_per_step=0.2) for k in (1, -1))
         differences = (ahead.residuals - behind.residuals)[0, columns] / 2
-        assert own @ jacobian[:, columns] == approx(differences, abs=1e-3 * np.abs(differences).max())
+        assert entry @ jacobian[:, columns] == approx(differences, abs=1e-3 * np.abs(differences).max())
 
 
 @pytest.fixture

@@ -103,7 +103,7 @@ def test_a_long_hold_is_skipped_without_changing_the_motion():
     volts = np.concatenate([there, np.tile(there[-1], (5000, 1)), there[::-1]])
     # A wiggle far too small to matter makes every step be integrated.
     wiggled = volts + 1e-13 * (np.arange(len(volts)) % 2)[:, None]
-    skipped, followed = (Transfer.of(model_of(program), own, STILL) for own in (volts, wiggled))
+    skipped, followed = (Transfer.of(model_of(program), entry, STILL) for entry in (volts, wiggled))
     assert skipped.error_map == pytest.approx(followed.error_map, abs=2e-3)
     assert abs(skipped.error_map[0, 2, 6]) > 0.05
 

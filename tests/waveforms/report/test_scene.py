@@ -54,7 +54,7 @@ def test_a_move_beside_a_long_rest_is_still_finely_followed(built):
 def test_a_label_lies_on_its_electrode_and_far_electrodes_are_left_out(built):
     scene = Scene(Traces(built("wide")))
     outlines = scene.outlines(scene.whole_view(3.5))
-    named = {own.name: own for own in outlines}
+    named = {entry.name: entry for entry in outlines}
     assert {None, "e10", "e29"} <= set(named)
     assert "e1" not in named
     assert named["e10"].line == 9
@@ -65,7 +65,7 @@ def test_a_chip_along_y_is_seen_from_above_with_the_electrodes_outside_its_rails
     scene = Scene(Traces(built("five wires")))
     view = scene.whole_view(3.5)
     assert view.names == ["y", "−x"]
-    assert {"e1", "e3", "e8"} <= {own.name for own in scene.outlines(view)}
+    assert {"e1", "e3", "e8"} <= {entry.name for entry in scene.outlines(view)}
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def on_generators(*steps):
 
 
 def plays(program):
-    return [(own["plays"], own["program"]) for own in program.summary["triggers"]]
+    return [(entry["plays"], entry["program"]) for entry in program.summary["triggers"]]
 
 
 def test_programs_on_unlike_levels_are_rounded_again_and_play_in_turn(tmp_path):

@@ -80,13 +80,13 @@ def test_probes_share_the_levels_and_ends_of_the_base_and_make_the_kicks_they_st
         assert program.summary["total_error"] < 1e-4
     checked = waveforms.check(RING, probes[0].volts)
     kicks = [mode["kick"] for mode in probes[0].summary["tuning"]["modes"]]
-    assert [own["amplitude"] for own in checked["displacements"]] == approx(kicks, rel=0.02, abs=0.02)
+    assert [entry["amplitude"] for entry in checked["displacements"]] == approx(kicks, rel=0.02, abs=0.02)
 
 
 def test_a_resumed_tuning_goes_on_as_if_nothing_had_happened(saved, resumed, tmp_path):
     tuner, probes, _ = saved
     assert resumed.rounds == 3
-    assert np.array_equal([own.volts for own in resumed.ask()], [own.volts for own in probes])
+    assert np.array_equal([entry.volts for entry in resumed.ask()], [entry.volts for entry in probes])
     resumed.best().export(tmp_path / "best", report=False)
     loaded = waveforms.load_program(tmp_path / "best" / "program.npz")
     assert np.array_equal(loaded.volts, tuner.best().volts)
@@ -165,7 +165,9 @@ def test_modes_that_a_rig_mixes_are_found_from_their_sum():
     kicks, left = first_kicks(plan, np.ones((1, 2))), np.array([1 + 0.5j, -0.7j])
     quanta = np.abs((left + kicks) @ np.array([[0.6, 0.8j], [0.8j, 0.6]])) ** 2
     nothing = Effect(0 * left, np.zeros((2, 0), complex), np.zeros(2))
-    belief = Belief(plan, [replace(nothing, kick=own) for own in kicks], np.array([quanta, 0.01 * quanta]))
+    belief = Belief(
+        plan, [replace(nothing, kick=entry) for entry in kicks], np.array([quanta, 0.01 * quanta])
+    )
     assert belief.displacements(nothing).mean(axis=0) == approx(left, abs=0.05)
 
 

@@ -18,7 +18,7 @@ def wedges():
     lines["lines"]["e9"] = {"fixed": "0 V"}
     with pytest.raises(waveforms.RefusedError) as caught:
         waveforms.build(on_ring(TURN, rig=lines))
-    nearest = [f"{own} Hz" for own in caught.value.details["nearest_frequencies_hz"]]
+    nearest = [f"{entry} Hz" for entry in caught.value.details["nearest_frequencies_hz"]]
     return lambda step, *more: waveforms.build(
         on_ring(TURN | step | {"frequencies": nearest}, *more, rig=lines)
     )

@@ -64,7 +64,7 @@ def test_an_ion_that_is_lost_within_the_tolerances_is_a_warning_and_fails_any_li
     result = trapwave("run", path, "--no-report", "--out", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_bytes())
     assert 0 < summary["loss_chance"] < 1
-    assert any("loses the ion" in own and "RF amplitude" in own for own in summary["warnings"])
+    assert any("loses the ion" in entry and "RF amplitude" in entry for entry in summary["warnings"])
     assert re.search(r"Forecast\s+\S+% of rigs lose the ion", result.stdout)
     assert refusal(path, {"expected_limit": 1e20}).reason == "expected_quanta"
 

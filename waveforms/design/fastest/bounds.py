@@ -133,10 +133,10 @@ class Bounds:
     def barrier_derivatives(self, controls: Array, duration: float) -> tuple[Array, Array]:
         """The gradient, and a positive Hessian, in the flattened controls and then log(duration)."""
         points = _hull(controls, duration)
-        push = 1 / self._linear_room(points)
-        push[[0, -1]] *= self._on_rate
-        gradient = push @ self.rows
-        hessian = (push[:, None] ** 2 * self.rows.T) @ self.rows
+        inverse_room = 1 / self._linear_room(points)
+        inverse_room[[0, -1]] *= self._on_rate
+        gradient = inverse_room @ self.rows
+        hessian = (inverse_room[:, None] ** 2 * self.rows.T) @ self.rows
         for _, level in self.cones:
             gap = points[1:-1, :3] - level * _IDENTITY
             determinant = (gap[:, 0] * gap[:, 2] - gap[:, 1] ** 2)[:, None]

@@ -1,4 +1,9 @@
-"""The search for the shortest perfect transfer: many coarse starts, of which the best is refined."""
+"""The search for the shortest perfect transfer: many coarse starts, of which the best is refined.
+
+An interior-point method with exact derivatives shortens a dozen fixed starts, and keeps each perfect as it
+does. The end traps may touch the bounds. If a mode is pinned to a bound throughout, the spline may stay at 16
+pieces in place of 64, which is about 5% slower.
+"""
 
 from __future__ import annotations
 

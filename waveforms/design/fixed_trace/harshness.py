@@ -50,12 +50,12 @@ class Harshness:
         over = excess > 0
         weights, strength, excess = weights[over], strength[over], excess[over]
         radial = quadrupole[over] / strength[:, None]
-        push = 3 * _PEAK_WEIGHT * shares[over] * excess**2 / self.margin
+        penalty_slope = 3 * _PEAK_WEIGHT * shares[over] * excess**2 / self.margin
         gradient = 2 * roughness @ (controls - self.reference) @ QUADRUPOLE / self.size**2
-        gradient += weights.T @ (push[:, None] * radial)
+        gradient += weights.T @ (penalty_slope[:, None] * radial)
         # A function of the strength alone bends by its second derivative along the radius, and by its
         # first over the strength across it.
-        along, across = 2 * push / (excess * self.margin), push / strength
+        along, across = 2 * penalty_slope / (excess * self.margin), penalty_slope / strength
         outwards = (weights[:, :, None] * (radial @ QUADRUPOLE.T)[:, None]).reshape(-1, controls.size)
         even = 2 * roughness / self.size**2 + (weights.T * across) @ weights
         hessian = np.zeros((controls.size + 1, controls.size + 1))

@@ -1,4 +1,9 @@
-"""The search for a gentle perfect transfer: a few plain paths, each bent until it is perfect."""
+"""The search for a gentle perfect transfer: a few plain paths, each bent until it is perfect.
+
+The quadrupole is a polynomial in time. It starts as a rigid turn, or as a pulse along the bisector. The
+descent of the fastest protocol makes it perfect, and then lowers its roughness and its peak, preferring
+confinement.
+"""
 
 from __future__ import annotations
 

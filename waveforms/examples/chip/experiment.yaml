@@ -1,17 +1,22 @@
-# Two ions on a linear chip are separated, carried, merged and swapped. Try it with: trapwave run experiment.yaml
+# Two ions on a linear chip are carried to the gate zone and separated. Try it with: trapwave run experiment.yaml
 format: 1
 ions: [40Ca+, 40Ca+]
 calibration: trap.yaml
 rig: rig.yaml
 
+# A layout says which ions sit in which wells. `trapwave wells` makes each at rest.
+layouts:
+  load:
+    - {ions: [1, 2], position: -210 um, frequency: 1 MHz, depth: 40 meV}
+  gate:
+    - {ions: [1, 2], position: 0 um, frequency: 1.2 MHz}
+  parted:
+    - {ions: [1], position: -105 um, frequency: 1 MHz}
+    - {ions: [2], position: 105 um, frequency: 1 MHz}
+
 protocol:
-  - {kind: separation, frequency: 1.2 MHz, to: [-70 um, 70 um], duration: 15 us}
-  - {kind: transport, to: [0 um, 140 um], duration: 8 us}
-  - {kind: merge, to: 70 um, duration: 15 us}
-  - {kind: rotation, frequencies: [1.2 MHz, 2.7 MHz], angle: 180 deg, duration: 8 us}
+  - {kind: move, from: load, to: gate, duration: 50 us}
+  - {kind: move, to: parted, duration: 100 us}
 
-# A separation needs the lines well known and the axial field well compensated.
-tolerances: {gain: 0.02 %, cutoff: 0.5 %, stray_field: 1 V/m, heating: 100 /s}
-
-# More time for each move leaves fewer quanta. It takes longer to compute.
-# robust: {extra_time: 3 us}
+# How well the rig is known. A separation is sensitive to the gains and to the axial stray field.
+tolerances: {gain: 0.05 %, cutoff: 1 %, stray_field: 2 V/m, heating: 100 /s}

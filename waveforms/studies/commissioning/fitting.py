@@ -27,7 +27,8 @@ from waveforms.studies.commissioning.survey_fit import KINDS, SurveyFit
 
 UNITS = {"place": (1e6, "µm"), "f": (1e-3, "kHz"), "E": (1.0, "V/m"), "angle": (180 / np.pi, "deg")}
 
-# Fewer rows than this, for a chip that has been fitted, are a new day's. More than the second take minutes.
+# For a chip that is already fitted, a table with fewer than `_A_DAYS_ROWS` is taken as a daily update. A fit
+# of more than `_MOST_ROWS` would take minutes.
 _A_DAYS_ROWS, _MOST_ROWS = 10, 500
 _SURPRISE = 0.3
 

@@ -32,7 +32,8 @@ from waveforms.verdict.tolerance_advice import quanta_text
 Stage = dict[str, Any]
 """Its `stage`, the `measurements` so far, a `message`, and its figures. Each trap and each probe is one."""
 
-# A scan has so many biases, this share of the splitting window apart. It goes on outwards to this many.
+# A scan starts with `_BIASES` values, spaced by the share `_BIAS_STEP` of the splitting window. It is
+# extended outwards up to `_MOST_BIASES`.
 _BIASES, _BIAS_STEP, _MOST_BIASES = 5, 0.2, 21
 
 

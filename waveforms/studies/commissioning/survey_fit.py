@@ -36,7 +36,8 @@ KINDS = {
 # Above this χ², the camera's origin and scale are not the chip's. It is high because an unknown camera would
 # hardly come so near to them by chance, while errors that the fit lacks can.
 _CAMERA_DIFFERS = 36.0
-# A fit must keep this share of the values, and miss those it has not seen by no more than so many σ, rms.
+# A fit must keep the share `_LEAST_KEPT` of the readings, and predict left-out readings within `_WORST_MISS`
+# σ rms.
 _LEAST_KEPT, _WORST_MISS = 0.65, 2.0
 _FARTHEST_SCALE = 0.6
 _SLIPS = {1e3: "1000", 1e6: "a million", 2 * math.pi: "2π", 2e3 * math.pi: "2000π"}

@@ -50,7 +50,8 @@ from waveforms.verdict import refusals
 MOST_TRAPS = 200
 
 _OFFERED, _MOMENTS, _MOST_WANTED, _CHIPS, _SEED = 600, 17, 240, 48, 7
-# What is worth knowing: the axial field and the two across the axis in V/m, and the curvature as a share.
+# The accuracy that a survey aims for: the axial field and the two radial fields in V/m, and the relative
+# axial curvature.
 _FIELD_TOLERANCES, _CURVATURE_TOLERANCE = (1.35, 2.3, 2.3), 2.7e-3
 _LAYOUT_WEIGHT = 1.4
 # In eV: the depth that a trap should keep on the worst chip, and the least that will do.
@@ -159,7 +160,8 @@ def _planned(experiment: Experiment, count: int) -> SurveyPlan:
     terms = np.zeros((len(points), 4, 2, SENSED_TERMS))
     terms[:, np.arange(4), 0, [axis, *route.across, CURVATURE[axis, axis]]] = 1 / scales
     wanted = known.derivatives(model.rig.line_inputs(used), points, terms)
-    # A split's voltages have errors many times a well's, and would otherwise take all traps.
+    # A split's voltages are many times a well's, and so are its errors. Without this limit it would claim
+    # every trap of the survey.
     sizes = np.linalg.norm(used - solver_of(model).start, axis=1)
     weights = np.where(
         np.arange(len(used)) < at_rest, _LAYOUT_WEIGHT, (np.median(sizes[:at_rest]) / sizes).clip(max=1)

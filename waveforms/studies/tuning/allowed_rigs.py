@@ -15,7 +15,7 @@ from waveforms.studies.tuning.kicks import Kicker
 from waveforms.verdict.assessment import trusted_radius
 from waveforms.verdict.survey import Survey, survey
 
-# Where the base itself comes this near to the edge of the calibration, any kick would cross it.
+# If the untuned waveform already uses this share of the calibration's range, any kick would leave that range.
 _NEAR_THE_EDGE = 0.9
 
 

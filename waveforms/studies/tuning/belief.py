@@ -1,4 +1,8 @@
-"""What the readings so far say that any probe would leave."""
+"""What the readings so far say that any probe would leave.
+
+A mode that is displaced by d and kicked by κ reads |d + κ|² + floor. The belief is the posterior of d, the
+floor and the kicks' errors.
+"""
 
 from __future__ import annotations
 

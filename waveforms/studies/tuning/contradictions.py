@@ -11,12 +11,12 @@ import numpy as np
 from waveforms.arrays import Array
 from waveforms.studies.tuning.belief import Belief
 
-# A round may raise a fit's χ² by this much, and by so much more for each reading. Chance does so about once
-# in ten thousand rounds.
+# A round contradicts the earlier ones if it raises χ² by more than `_SURPRISE`, plus `_EACH` for each
+# reading. That happens by chance about once in ten thousand rounds.
 _SURPRISE, _EACH = 20.0, 2.0
-# A reading this many sigma below zero is not one of quanta.
+# A reading that is this many σ below zero cannot be a number of quanta.
 _NEGATIVE = 5.0
-# With so many quanta, the Coulomb force mixes a crystal's modes.
+# Above this many quanta, the Coulomb force mixes a crystal's modes.
 _FAR_SWING = 1e3
 
 

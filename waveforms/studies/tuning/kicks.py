@@ -29,19 +29,21 @@ from waveforms.synthesis.optimising.refinement import LimitedStep
 LEAST_KICK = 0.05
 """A mode that takes no kick of this amplitude counts as one that cannot be pushed."""
 
-# In periods of the slowest mode: how long a kick may take, and how much of that is added to the move.
+# The windows to try for a kick, in periods of the slowest mode: the length, and how much of it is added to
+# the move.
 _WINDOWS = ((1, 0), (2, 0), (4, 0), (8, 0), (4, 2), (8, 6))
 _FEWEST_SAMPLES = 12
 _RIGS = 16
-# The quanta of side effects that a unit kick may have, and those that are not worth a word.
+# A unit kick may have `_SIDE_EFFECTS` quanta of side effects. Below `_NEGLIGIBLE` they are not reported.
 _SIDE_EFFECTS, _NEGLIGIBLE = 1e-4, 1e-3
-# No rig makes a kick better than this, in its own mode and in another.
+# The least relative error of a kick on any rig, in its own mode and in the other modes.
 _OWN_ERROR, _CROSSTALK = 0.02, 0.002
 _ALIKE = 0.005
-# Gentle kicks are made more truly than those that cancel the last trace of a side effect.
+# The steps are damped, since a real rig follows a gentle kick better than one that cancels every side effect.
 _DAMPING = 10.0
 _FIELD, _STRAY_FIELD, _RF_AMPLITUDE = 1e-3, 2.0, 1e-3
-# A rig worth tuning keeps its ions, so drawn errors shrink by these shares until it does.
+# A rig that is being tuned keeps its ions, so the drawn errors are scaled by these factors until most rigs
+# do.
 _SHARES = (1.0, 0.3, 0.1, 0.0)
 # The quanta that rounding may add on a real rig.
 _SCATTER = 3e-4
@@ -105,7 +107,8 @@ class Kicker:
         floors = np.median((np.abs(left[..., modes:-1]) ** 2).sum(axis=-1), axis=0) + steady / modes
         frequencies = drawn.motion.last.frequencies[kept][:, self.order]
         kicker = self._strong_enough(3 * expected + 4 * LEAST_KICK * (expected**2 > _NEGLIGIBLE))
-        # Refining the whole move again changes all that the DAC's nonlinearity adds, so it must gain more.
+        # Refining the whole move again changes every code, and so the error from the DAC's nonlinearity. It
+        # must gain more to be worth that.
         stuck = np.sum(expected[kicker.reach < LEAST_KICK] ** 2) > _NEGLIGIBLE + causes.get("nonlinearity", 0)
         inferring = bool(stuck) and not can_push(part.objective.effects)
         groups = _groups(frequencies)
@@ -205,7 +208,7 @@ class Kicker:
         (changes, misses), samples = self._unit_kicks, self.part.roomy.samples
         limits = self.part.dac.volt_limits(self.part.limits)
         level = np.abs(changes) / np.minimum(limits.high - samples, samples - limits.low).clip(min=1e-12)
-        room = (limits.stride - np.abs(np.diff(samples, axis=0))).clip(min=1e-12)
+        room = (limits.slew - np.abs(np.diff(samples, axis=0))).clip(min=1e-12)
         use = np.maximum(
             level.max(axis=(1, 2, 3)), (np.abs(np.diff(changes, axis=2)) / room).max(axis=(1, 2, 3))
         )

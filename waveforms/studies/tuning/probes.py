@@ -9,10 +9,11 @@ from waveforms.files.outputs.tuning_state import KickPlan, TuningState
 from waveforms.studies.tuning.belief import Belief
 
 _MOST_ROUNDS = 16
-# Quanta below this share of a reading's least sigma are not worth another round.
+# Tuning stops once the quanta that are left are below this share of the smallest σ of a reading.
 _UNSEEN = 0.15
 _LEAST_GAIN = 1e-5
-# A kick of these many sigma, in quanta, is read best when the noise grows by a tenth of the quanta.
+# A kick's quanta, in units of a reading's σ. This size is the most informative if the noise grows by a tenth
+# of the quanta.
 _CLEAR = 8.0
 _FIRST_KICK = (0.3, 30.0)
 
@@ -32,13 +33,13 @@ def next_kicks(state: TuningState, belief: Belief, left: ComplexArray, movable: 
     groups, (quanta, sigma) = belief.groups, belief.grouped
     recent = np.concatenate([past.quanta for past in state.rounds[-2:]])
     watched = (np.isfinite(recent) @ groups.T == groups.sum(axis=1)).any(axis=0) & (groups @ movable > 0)
-    doubt = groups @ (left.var(axis=0) * movable)
+    uncertainty = groups @ (left.var(axis=0) * movable)
     noise = _least_sigma(quanta, sigma, groups @ belief.floors)
-    worth = watched & (doubt > np.maximum(_UNSEEN * noise, _LEAST_GAIN))
+    worth = watched & (uncertainty > np.maximum(_UNSEEN * noise, _LEAST_GAIN))
     if len(state.rounds) >= _MOST_ROUNDS or not worth.any():
         return np.zeros((0, len(movable)), complex)
     # A group of several modes takes more probes, so it is left alone once it is done.
-    sizes = np.sqrt(1.5 * doubt + _CLEAR * noise) * np.where(groups.sum(axis=1) > 1, worth, watched)
+    sizes = np.sqrt(1.5 * uncertainty + _CLEAR * noise) * np.where(groups.sum(axis=1) > 1, worth, watched)
     return _simplices(sizes, groups, len(state.rounds))
 
 
@@ -61,7 +62,8 @@ def _simplices(sizes: Array, groups: Array, seed: int) -> ComplexArray:
     kicks = np.zeros((count, groups.shape[1]), complex)
     for size, group in zip(sizes, groups, strict=True):
         modes = np.flatnonzero(group)
-        # Each group goes round in its own order, so that swapped columns show.
+        # The kicks' phases come in a different order for each group of modes, so that swapped columns can be
+        # detected.
         turns = np.outer(random.permutation(count), 1 + np.arange(len(modes))) / count + random.random(
             len(modes)
         )

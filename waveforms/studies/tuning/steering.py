@@ -16,14 +16,15 @@ from waveforms.studies.tuning.belief import Belief
 from waveforms.studies.tuning.kicks import LEAST_KICK, Kicker
 from waveforms.synthesis.adjustment import refined
 
-# The rig's errors are scaled down to give this displacement, so that only their first order is opposed.
+# The rig's errors are scaled down until they give this displacement, so that only their first-order effect is
+# cancelled.
 _SCALED = 0.5
 _NUDGE = 0.02
 _PASSES = 3
 _CHECKED_RIGS = 16
 # This share of a displacement may come from errors that no tolerance names.
 _UNEXPLAINED = 0.05
-# A probe may miss its kick by this share, and the best waveform by this amplitude.
+# A probe may miss its kick by the share `_NEAR`. The best waveform may miss by the amplitude `_EXACT`.
 _NEAR, _EXACT = 0.2, 0.01
 
 

@@ -28,7 +28,7 @@ from waveforms.synthesis.planning.protocol import model_of, untimed_parts
 from waveforms.synthesis.rounding.codes import DacLevels
 from waveforms.verdict import refusals
 
-# A change that fails a check is tried again at these shares of its size.
+# A change that fails a check is tried again, scaled by these factors.
 _SHARES = (1.0, 0.5, 0.2, 0.05)
 _GOAL = 1e-5
 

@@ -1,4 +1,8 @@
-"""How near a waveform comes to repelling an ion, as constraints on a change of its samples."""
+"""How near a waveform comes to repelling an ion, as constraints on a change of its samples.
+
+The margin is the lowest eigenvalue λ of the ions' curvature K, over a floor. Its slope is δλ = eᵀ δK e, with
+the eigenvector e.
+"""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ class LeastChange:
 
     def __init__(self, columns: Array, damping: float) -> None:
         self.columns, self._dual = columns, len(columns) >= columns.shape[1]
-        # The smaller of the two normal matrices serves.
+        # Both normal matrices give the same step, so the smaller one is solved.
         self._gram = columns.T @ columns if self._dual else columns @ columns.T
         self.damp(damping)
 

@@ -20,7 +20,7 @@ from waveforms.synthesis.planning.statics import map_of
 
 _VOLT_WEIGHT = 0.1
 _MOST_CHANNELS = 32
-# Of places, ions and channels together.
+# The most entries, as places × ions × channels, at which the voltages' effects are computed.
 _MOST_ENTRIES = 100_000
 # When the limits cut into a waveform, any curvature is given up before this shift of a well, in m.
 _PRESSING_SHIFT = 0.05e-6
@@ -126,7 +126,7 @@ class Metric:
         self._samples, self._limits, self._cost = samples, limits, cost
         tiny = 1e-9 * reach
         self._headroom = np.clip(np.minimum(limits.high - samples, samples - limits.low)[1:-1], tiny, reach)
-        self._leeway = np.clip(limits.stride - np.abs(np.diff(samples, axis=0)), tiny, reach / smooth)
+        self._leeway = np.clip(limits.slew - np.abs(np.diff(samples, axis=0)), tiny, reach / smooth)
         self._factorise()
 
     def whiten(self, jacobian: Array) -> Array:
@@ -147,18 +147,18 @@ class Metric:
 
     def avoid(self, change: Array) -> None:
         """Raise the cost wherever `change` comes too near a limit."""
-        level_use, stride_use = self._use(change)
+        level_use, slew_use = self._use(change)
         self._headroom = self._headroom / np.clip(3 * level_use[1:-1], 1, 30)
-        self._leeway = self._leeway / np.clip(3 * stride_use, 1, 30)
+        self._leeway = self._leeway / np.clip(3 * slew_use, 1, 30)
         self._factorise()
 
     def _use(self, change: Array) -> tuple[Array, Array]:
         samples, limits = self._samples, self._limits
-        strides, stride_change = np.diff(samples, axis=0), np.diff(change, axis=0)
+        slews, slew_change = np.diff(samples, axis=0), np.diff(change, axis=0)
         level_gap = np.where(change > 0, limits.high - samples, samples - limits.low)
-        stride_gap = limits.stride - np.sign(stride_change) * strides
-        return np.abs(change) / np.maximum(level_gap, 1e-12), np.abs(stride_change) / np.maximum(
-            stride_gap, 1e-12
+        slew_gap = limits.slew - np.sign(slew_change) * slews
+        return np.abs(change) / np.maximum(level_gap, 1e-12), np.abs(slew_change) / np.maximum(
+            slew_gap, 1e-12
         )
 
     def _factorise(self) -> None:

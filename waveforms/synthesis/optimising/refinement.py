@@ -1,4 +1,6 @@
-"""Refining the samples until the model of the ion is content, by Gauss-Newton.
+"""Refining the samples until the modelled ions end as they should, by Gauss-Newton.
+
+With the residuals r and their Jacobian J, a step x minimises |r + J x|² + damping × cost(x).
 
 Samples far outnumber the residuals, so each step is the cheapest change that cancels those to first order.
 """
@@ -27,16 +29,17 @@ from waveforms.synthesis.optimising.confinement import Confinement
 from waveforms.synthesis.optimising.least_change import LeastChange
 from waveforms.synthesis.optimising.metric import Effects, Metric, SmoothMetric
 
-# With the four phases of the score, a term in sin 2φ would go unseen. These also leave the score independent.
+# Five RF phases are used, since the score's four would miss a term in sin 2φ. That also keeps the score an
+# independent check.
 _PHASES = 5
 _MAX_UNKNOWNS, _CLOSING_PERIODS = 120_000, 12
-# The size of a Jacobian, for each RF phase.
+# The most entries that a Jacobian may have for each RF phase.
 _MOST_DERIVATIVES = 4e7
 # The work of the derivatives of squeezing and exchange grows as the fifth power of a crystal's ions.
 _MOST_MIXED_IONS = 4
 _MAX_ITERATIONS = 40
 _PATIENCE = 8
-# A change of unit cost is not worth making for less than this much error.
+# The least damping: a change of unit cost must remove at least this much error.
 _LEAST_DAMPING = 1e-3
 _LONGEST_STEP = 0.1
 # In m: a `shift_scale` that keeps a change of curvature from moving the wells.
@@ -261,7 +264,7 @@ def within_mixing_limit(iterate: Iterate, limit: float) -> Iterate:
         if following and following.mixing_error < error:
             iterate = following
         else:
-            # What takes large voltages to mend is not linear in them, and is left as it is.
+            # An error that takes large voltages to cancel is not linear in them, so it is left as it is.
             damping *= 30
         if iterate.mixing_error <= limit:
             break

@@ -1,5 +1,7 @@
 """Reshaping a waveform to leave the least quanta on rigs with all their errors at once.
 
+It minimises the mean over rigs of Σ |d|², where d are the modes' last displacements.
+
 Levenberg-Marquardt on the displacements of many drawn rigs, stacked under the residuals of the rig as
 described. Each step has new rigs, with new noise, so that it cannot fit just those.
 """
@@ -31,14 +33,17 @@ _ITERATIONS, _USUAL_ITERATIONS, _FOLLOW_UPS, _CLOSING_STEPS = 30, 8, 2, 5
 _LONGEST_STEP, _PATIENCE, _CAUTION = 0.1, 3, 10
 _FEWEST_RIGS, _USUAL_RIGS = 24, 96
 _MOST_UNKNOWNS, _KNOTS_PER_PERIOD = 9000, 3
-# Of one batch of rigs. More would take gigabytes, so such a move keeps its start.
+# The most entries in the Jacobian of one batch of rigs. A larger move would need gigabytes, and keeps its
+# start.
 _MOST_DERIVATIVES = 4e7
-# A step follows its rigs about so many times, and so many products of matrix entries take a unit of work.
+# For the budget: one step costs about `_PASSES` passes over its rigs, and `_PRODUCTS_PER_WORK`
+# multiplications count as one unit of work.
 _PASSES, _PRODUCTS_PER_WORK = 4, 5e4
-# Squeezing and exchange are steered above this share of the error limit. Mending a whole limit's worth later
-# would cost about so many quanta.
+# Squeezing and exchange enter the objective once they exceed the share `_NEAR_LIMIT` of the error limit.
+# Removing one whole limit of them afterwards would cost about `_EXCESS_QUANTA` on real rigs.
 _NEAR_LIMIT, _EXCESS_QUANTA = 0.5, 0.03
-# Above so many times the median, a rig's quanta count only by their cube root.
+# A rig that leaves more than this many times the median is an outlier, and counts by the cube root of its
+# quanta.
 _OUTLIER = 3.0
 
 
@@ -243,7 +248,7 @@ def least_quanta(
         if not final.error < max(effort.error_limit / 10, 2 * refined.error):
             return unchanged
     found = (final or best.iterate).samples
-    # The best of many draws is lucky, so the start and the result are compared on rigs that neither has seen.
+    # The best of many draws is biased low, so the start and the result are compared on fresh rigs.
     before, after = (
         _Candidate.of(iterate.moved_to(tried), tolerances, levels, rigs, _ITERATIONS + 1, limit)
         for tried in (samples, found)
@@ -282,7 +287,7 @@ def _smooth_basis(iterate: Iterate) -> Array:
         return np.eye(count)
     places, knots = np.linspace(0, functions + 1, count + 2)[1:-1], np.arange(-3.0, functions + 5)
     splines = BSpline.design_matrix(places, knots, 3).toarray()
-    # Less its mirror image, the outermost is zero at the end too.
+    # The outermost spline minus its mirror image vanishes at the end too.
     splines[:, [2, -3]] -= splines[:, [0, -1]]
     return splines[:, 2:-2]
 
@@ -314,7 +319,8 @@ def _improved(
     step = LimitedStep(start.iterate, jacobian, stacked(start), damping, longest, basis)
     predicted = step.predicted
     hoped = float(predicted @ predicted + start.quanta - start.spread @ start.spread)
-    # The valley is narrow and curved, so a step leaves it. Cheap steps on the same derivatives lead back.
+    # The valley of the objective is narrow and curved, so a step leaves it. Cheap steps with the same
+    # Jacobian lead back.
     best, changes = start, [step.change]
     remedies: list[Array] = []
     while (

@@ -35,14 +35,15 @@ NOMINAL_SHARE = 0.03
 """The rig as described is refined afterwards, so only this share of its quanta counts."""
 
 _TABLE, _RIGS, _SEED = 2049, 64, 5
-# The combinations of lines whose errors are followed. The others hardly push the ions.
+# The number of combinations of lines whose errors are followed. The others exert almost no force on the ions.
 _DIRECTIONS = 8
 # Frequencies are off by about this share, so kicks that are far apart in time cannot cancel.
 _FREQUENCY_ERROR = 0.005
 # The design makes up for the ions' inertia, to about this share.
 _INERTIA_ERROR = 0.03
 _STEPS_PER_PERIOD, _FEWEST_STEPS = 9, 400
-# The ions first come to rest on their rig, in so many steps that each keep this share of their speed.
+# The ions first relax to rest on their rig. That takes `_RESTING_STEPS`, and each keeps the share `_DAMPING`
+# of their speed.
 _RESTING_STEPS, _DAMPING = 150, 0.6
 # Images up to this many times the highest axial frequency can drive a mode.
 _IMAGE_REACH = 1.3

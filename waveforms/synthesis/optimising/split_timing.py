@@ -30,12 +30,14 @@ from waveforms.synthesis.planning.schedule import (
 _STATIONS = 97
 _CAUTIONS, _EFFORTS, _TRAVELS = (0.8, 1.8), (0.15, 0.4, 0.75), (1.0, 0.9)
 _PLATEAUS, _LEANINGS = np.geomspace(0.2, 1.15, 14), (2.0, 5.0)
-# The least, the greatest and the usual step of a speed's coefficient, a detuning's and the effort.
+# The lower bound, the upper bound and the typical step of each parameter: the speed's coefficients, the
+# detuning's, and the effort.
 _RANGES = np.repeat(
     [(-12, 12, 1.0), (-2.5, 0.3, 0.3), (0.03, 0.95, 0.2)], [SPEED_KNOTS, DETUNING_KNOTS, 1], 0
 ).T
 _ROUGHNESS, _NEGLIGIBLE = 5e-3, 1e-5
-# The fewest and the most iterations. In between, they take this many steps of the model for each evaluation.
+# The bounds on the number of iterations. Within them, the iterations times the model's time steps come to
+# `_STEPS`.
 _ITERATIONS, _STEPS = (8, 25), 4e4
 
 

@@ -34,19 +34,22 @@ QUIET = 2e-4
 """In quanta. A search stops here, where rounding and any lab's heating rule."""
 
 _RIGS, _SEED = 16, 77
-# In heights of the ion. Averaging over a share of a long way would wash out the well, so such a way is
-# smoothed over as much distance as a short one.
+# Smoothing over a fixed share of a long way would wash out the well. So a way longer than `_LONG_WAY` is
+# smoothed over the same distance as one of `_SHORT_WAY`. Both are in units of the ion's height.
 _LONG_WAY, _SHORT_WAY = 16.0, 3.0
-# Above so many quanta, a search may take so many times its work.
 # In quanta, for a junction in which the axial modes lose all of their quanta to the radial ones.
 _AXIAL_LOSS_PRICE = 0.1
+# While no start leaves fewer than `_LOUD` quanta, the search may take `_PERSISTENCE` times its budget.
 _LOUD, _PERSISTENCE = 0.05, 2.5
-# In a long move, the voltages that undo squeezing or exchange leave about so many times as many quanta.
+# In a long move, the voltages that undo squeezing or exchange add about this many times as many quanta on
+# real rigs.
 _MIXING_PRICE = 300.0
-# Beyond this share of the error limit they must be undone, which can multiply a loud move's quanta tenfold.
+# Above this share of the error limit, squeezing and exchange must be undone. That can multiply the quanta of
+# a noisy move by ten.
 _UNSTEERED = 0.8
 _DETUNINGS = np.linspace(0.7, 1.35, 66)
-# A split tries schedules that are shaped from unlike beginnings, until it leaves fewer quanta than these.
+# A split's schedule is optimised from several starting points in turn. It stops once the quanta are below the
+# entry for that turn.
 _ENOUGH = (0.002, 0.01, 5.0, 5.0, 5.0, 5.0)
 _SPLITTING = Style(smoothness=1, cruise=0.45, caution=1.8)
 # What designing a move costs for each ion, in the units of `pass_work`.
@@ -176,7 +179,8 @@ class StartSearch:
         except UnstableTrapError:
             return math.inf
         if (lost := lost_rigs(played))[0]:
-            # The rigs of a batch are followed about their mean, so many that stray take the first with them.
+            # A batch of rigs shares one expansion of the field, so many that stray can make the nominal rig
+            # look lost too.
             alone = ensemble.play((), np.zeros((1, 0)), linearised=False)
             return math.inf if lost_rigs(alone)[0] else LOSS * float(lost.mean())
         displacements = played.misses[..., -1]
@@ -187,7 +191,7 @@ class StartSearch:
         nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
         mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
         typical += _AXIAL_LOSS_PRICE * nominal.axial_loss * model.in_junctions
-        # The louder a long move is, the more of it hangs on every voltage.
+        # The more quanta a long move leaves on real rigs, the more a correction of its mixing will add.
         dearer = max(
             _MIXING_PRICE, (2 + 20 * (mixing > _UNSTEERED * self.error_limit)) * typical / self.error_limit
         )
@@ -249,7 +253,7 @@ class StartSearch:
         across = [guide.start[0].mode_frequencies(ions)[:, 1 - guide.start[0].weak] for guide in turned]
         if not (modes := [*modes, *(well for well in across if np.isfinite(well).all())]):
             return []
-        # The centre of mass feels the whole staircase, and the other modes only its gradient.
+        # The centre-of-mass mode feels the field of the DAC's steps, and the other modes only its gradient.
         weights = np.concatenate([0.3 ** np.minimum(np.arange(len(well)), 1) for well in modes])
         factors = np.append(1, _DETUNINGS)
         nearness = image_nearness(self.model, np.outer(factors, np.concatenate(modes))) @ weights

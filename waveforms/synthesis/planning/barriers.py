@@ -16,9 +16,11 @@ from waveforms.model.route import Route
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.planning.terms import DEPTH_TOLERANCE, barrier_rows
 
-# The distances at which a barrier is tried, in heights of the ion, and by how much it tops the depth.
+# The distances at which a barrier is tried, in units of the ion's height, and the factor by which it exceeds
+# the depth.
 _DISTANCES, _DEPTH_MARGIN = np.array([0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 4.0, 6.0]), 1.05
-# On the way to a barrier, the energy rises by this share of the depth over so many points of the profile.
+# Towards a barrier, the energy must rise by the share `_LEAST_RISE` of the depth over every `_STRIDE` points
+# of the profile.
 _LEAST_RISE, _STRIDE = 0.02, 2
 
 

@@ -1,4 +1,8 @@
-"""The voltages through a move, which meet the terms of all its wells at once and end on its two rests."""
+"""The voltages through a move, which meet the terms of all its wells at once and end on its two rests.
+
+At each moment the voltages minimise Σ (miss of a term / its tolerance)² + Σ (voltage / its range)², within
+the limits.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +23,15 @@ _STATIONS = 49
 # The standard deviation of the time over which a passage is averaged, in periods of the slowest mode.
 _SMOOTHED_PERIODS = 0.5
 _NEWTON_STEPS = 25
-# In m. Newton's method leaves far less than its last step.
+# Newton's method stops after a step shorter than this, in m. The error that is left is far smaller.
 _SETTLED = 2e-9
-# The share of a move in which the voltages of a rest give way to the gentlest.
+# The share of a move's time over which the voltages blend from those of a static trap to the smallest that
+# make its wells.
 _LEAVING = 0.4
-# The order of the norm that stands for the channel nearest its limit. A maximum would leave kinks.
+# A norm of this order stands in for the channel nearest its limit, since a true maximum would leave kinks.
 _NORM = 8
-# In tolerances. A free radial splitting that is off by five of them no longer confines.
+# Stiffening a well may spoil another term by this many tolerances. At five, a free radial splitting no longer
+# confines.
 _ROOM_IN_TERMS = 4.0
 
 
@@ -145,7 +151,8 @@ def _volts(setting: Setting, aims: Sequence[Aim], nearness: Array | None) -> Arr
             volts = volts + share[:, None] * change
     extra = volts - gentlest
     wanted = terms.wanted + (terms.rows[..., :-1] @ extra[..., None])[..., 0]
-    # Voltages added to the start, and their terms to what is wanted, are added to the solution.
+    # The problem is linear, so shifting the start and the wanted terms alike shifts the solution by the same
+    # voltages.
     for end, near in zip((0, -1), () if nearness is None else nearness, strict=False):
         beyond = setting.rests[end].volts - volts[end]
         extra, wanted = (

@@ -37,8 +37,8 @@ smooth_step = smooth_ramp(0)
 ModeGroup = tuple[list[int], list[int]]
 """First modes, and the last modes among which their quanta must stay."""
 
-# A well is not held on the way if it is this far from its place, in m, or has lost this share of its
-# curvature.
+# A well counts as lost on the way if it is `_WRONG_PLACE` (m) from its place, or has lost the share
+# `_TOO_SOFT` of its curvature.
 _WRONG_PLACE, _TOO_SOFT = 50e-9, 0.7
 
 

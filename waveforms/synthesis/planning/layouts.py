@@ -21,7 +21,8 @@ from waveforms.model.route import Route
 from waveforms.model.trap_model import TrapModel
 
 _TURN = 2 * math.pi
-# In m: how far beside the RF null a position in the chip's plane may be, and how near two wells.
+# A position may be `_ON_NULL` beside the RF null and still count as on it. Two wells must be `NEAREST_WELLS`
+# apart. Both are in m.
 _ON_NULL, NEAREST_WELLS = 2e-6, 1e-6
 
 

@@ -23,7 +23,7 @@ from waveforms.synthesis.planning.passages import Passage
 from waveforms.synthesis.planning.statics import floquet_correction, map_of, rest_of
 from waveforms.synthesis.planning.turns import Turn
 
-# The course is solved at so many moments, or more for a long way, and splined between them.
+# The voltages are solved at `_FEWEST_KNOTS` moments, or at more for a long way, and splined between them.
 _FEWEST_KNOTS, _KNOTS_PER_HEIGHT = 161, 30
 # The field changes quickly in a junction.
 _KNOTS_PER_STRIDE = 7

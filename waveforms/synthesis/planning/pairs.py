@@ -46,8 +46,8 @@ _WRONG_PLACE = 50e-9
 _STIFFENING = 0.4
 # The shares of an exchange in which the ions approach, and of the approach in which the wells become alike.
 _APPROACH, _TUNING = 0.3, 0.5
-# How much wider than in one well the tolerances are: of the distance from the null, and of the two wells'
-# difference. That leaves more voltage to keep the wells stiff.
+# In a split, two tolerances are this many times wider than in one well: the distance from the RF null, and
+# the difference between the two wells. That leaves more voltage to keep the wells stiff.
 _LEAVING, _UNLIKE = 2.0, 20.0
 
 

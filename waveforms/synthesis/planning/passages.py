@@ -40,14 +40,14 @@ from waveforms.synthesis.planning.terms import (
     tolerances,
 )
 
-# The ways to choose from, as `way_between` takes them, and at how many places each is judged.
+# The candidates for a way, as arguments of `way_between`, and the number of places at which each is judged.
 _ROUNDINGS, _LEVELLINGS, _STATIONS = (0.1, 0.25), (0.2, 0.6, 1.5), 61
-# The greatest share of the three curvatures' sum that the axial one may take, for one ion and for a crystal.
+# The axial curvature may be at most this share of the sum of all three, for one ion and for a crystal.
 _AXIAL_SHARES = (0.2, 0.12)
 # In heights of the ion: how near a passage may come to another well.
 _CLEARANCE = 0.9
-# A passage's axis may lean so many times as far as a well's at rest, and its slowest mode must keep this
-# share of the curvature that is meant.
+# In a passage, the tolerance of the axis's direction is `_LEANING` times that of a well at rest. The slowest
+# mode must keep the share `_SOFTEST` of the intended curvature.
 _LEANING, _SOFTEST = 8.0, 0.1
 _ACROSS = np.delete(np.arange(8), [AXIAL_FORCE, AXIAL_CURVATURE])
 

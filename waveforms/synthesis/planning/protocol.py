@@ -30,7 +30,7 @@ from waveforms.synthesis.planning.steps.turn_steps import ExpansionPlan, Rotatio
 from waveforms.synthesis.planning.trajectory import Trajectory
 from waveforms.synthesis.planning.turn_design import Fastest
 
-# So few ions are always followed with all of their couplings.
+# Up to this many ions are always followed with all of their couplings.
 _ALWAYS_COUPLED = 4
 # Wells are followed as uncoupled if like ones would exchange their motion by less than this angle.
 _UNCOUPLED = 0.05

@@ -28,8 +28,9 @@ from waveforms.synthesis.planning.terms import (
 
 # The differences of the two radial curvatures to choose from, as shares of their mean, and the usual one.
 _ANISOTROPIES, _USUAL = np.linspace(0.06, 0.9, 85), 0.2
-# A mode is driven within this share of the sample rate from an image, and within this many rad/s at most. A
-# well that passes an electrode in 10 µs spreads each image over about that much.
+# An image of the sample rate drives a mode that is within the share `_IMAGE_SHARE` of the rate from it, or
+# within `_IMAGE_WIDTH` (rad/s) if that is less. A well that passes an electrode in 10 µs broadens an image by
+# about that much.
 _IMAGE_SHARE, _IMAGE_WIDTH = 0.2, 2 * np.pi * 150e3
 # Modes mix within this share of the axial frequency.
 _DEGENERACY_WIDTH = 0.1

@@ -44,17 +44,20 @@ from waveforms.synthesis.planning.terms import (
 _ROUNDS, _DEEPENINGS, _CONCESSIONS = 8, 6, 60
 # The rounds end when no term changes by this share of its tolerance.
 _SETTLED = 1e-3
-# A splitting that gives way has its tolerance multiplied by the first, and a depth its value by the second.
+# When a term must give way, a splitting's tolerance is multiplied by `_GIVING_WAY`, and a depth by
+# `_SHALLOWER`.
 _GIVING_WAY, _SHALLOWER = 8.0, 0.8
-# An important term is spoilt if it misses by so many tolerances.
+# An important term counts as spoilt if it misses by this many tolerances.
 _SPOILT = 1.5
-# A lesser term is taken to cause that if it misses by so many of its own. In eV, no lower barrier is kept.
+# A lesser term is blamed for that if it misses by `_IN_CONFLICT` of its own tolerance. No barrier below
+# `_SHALLOWEST` (eV) is kept.
 _IN_CONFLICT, _SHALLOWEST = 0.3, 2e-3
 # A well is not made if it misses its axial curvature by this share, or its place by this much in m. The
 # rounds make up for any smaller miss.
 _WRONG_CURVATURE, _WRONG_PLACE = 0.01, 0.25e-6
-# So many times its depth may sideways fields take from a barrier, at the cost of a tolerance. Free fields
-# need the least voltage, but a barrier that is hard to make is found only with small ones.
+# Radial fields lower a barrier. Lowering it by this many times its depth costs one tolerance. Unconstrained
+# fields need the least voltage, but a barrier that is hard to make is found only with small ones, so these
+# are tried in turn.
 _LOWERINGS = (1e6, 3.0, 0.2)
 # The least difference of the radial curvatures that makes a tilt, in units of the tilt's tolerance.
 _LEAST_SPLITTING = 12.0
@@ -182,7 +185,8 @@ class _Request:
             raise
         pairs = list(zip(changes, self.parts, strict=True))
         axial = [AXIAL_FORCE, AXIAL_CURVATURE]
-        # What the electrodes cannot make, such as two wells exactly alike, does not come by asking for more.
+        # A term that the electrodes cannot make, such as two wells exactly alike, is not corrected by asking
+        # for more of it.
         for change, part in pairs:
             miss = (part.made(self.volts) - part.wanted)[0]
             change[axial] += (miss * (change != 0) * (np.abs(miss) > _IN_CONFLICT * part.tolerances))[axial]

@@ -19,7 +19,8 @@ from waveforms.synthesis.rounding.shaping import Shaper
 _ROUNDS = 4
 # The share of the error limit that the displacements may keep.
 _DISPLACED = 1 / 8
-# So many entries of the map between the modes are steered, where the rounding itself mixes them.
+# If the rounding itself mixes the modes, this many of the largest entries of the map between them are
+# cancelled.
 _STEERED = 6
 
 
@@ -45,7 +46,8 @@ class Closing:
                 codes, displaced, varying = self._at_rest(shaper, codes)
                 mixing = rounded.moved_to(dac.volts(codes)).mixing_error
         if mixing + displaced > self.limit > mixing + varying:
-            # A few strong electrodes make no finer DAC among them, so only a search finds codes that cancel.
+            # Where few electrodes act on the ions, no weak one serves as a finer DAC, and only a lattice
+            # search finds codes that cancel.
             moved_to = replace(self.objective, mixing=False, closing=True).at(dac.volts(codes)).moved_to
             goal = (self.limit - mixing) / 4
             codes, displaced = cancel_rounding(codes, dac, self.quantiser.limits, moved_to, goal)

@@ -17,7 +17,8 @@ from waveforms.synthesis.rounding.lattice import closest_steps, nearest_plane
 
 _REACH = 0.005
 _SPREAD = 3000
-# How many codes each attempt works with, and the free steps that are plenty for one.
+# The number of codes that each attempt may change, and the number of spare codes beyond the residuals that is
+# enough.
 _REDUCED = (64, 80, 80, 96, 96, 96)
 _ROOMY = 64
 
@@ -51,11 +52,11 @@ class DacLevels:
             np.minimum(
                 np.floor(self.exact_codes(limits.high) + 1e-9), [levels.highest for levels in self.levels]
             ),
-            np.floor(limits.stride / self.steps + 1e-9),
+            np.floor(limits.slew / self.steps + 1e-9),
         )
 
     def volt_limits(self, codes: Limits) -> Limits:
-        return Limits(self.volts(codes.low), self.volts(codes.high), codes.stride * self.steps)
+        return Limits(self.volts(codes.low), self.volts(codes.high), codes.slew * self.steps)
 
 
 class Linearised(Protocol):
@@ -77,11 +78,11 @@ def cancel_rounding(
     limits: Limits,
     at: Callable[[Array], Linearised],
     goal: float,
-    thrift: float = 1.0,
+    step_price: float = 1.0,
 ) -> tuple[Array, float]:
     """Codes moved by a few steps, and their error: as small as it gets, or below `goal`. `at` takes volts.
 
-    More `thrift` takes fewer steps.
+    A higher `step_price` takes fewer steps.
     """
     state = at(dac.volts(codes))
     best, least = codes, float(state.residuals @ state.residuals)
@@ -92,9 +93,9 @@ def cancel_rounding(
     # With a coarse DAC, codes far from the design could cancel on paper, but only on a perfectly known rig.
     reach = np.ceil(_REACH * (limits.high - limits.low))
     limits = Limits(
-        np.maximum(limits.low, stretch - reach), np.minimum(limits.high, stretch + reach), limits.stride
+        np.maximum(limits.low, stretch - reach), np.minimum(limits.high, stretch + reach), limits.slew
     )
-    price, error = thrift * goal / 3000, least
+    price, error = step_price * goal / 3000, least
     for attempt, count in enumerate(_REDUCED):
         # A few steps hardly change the derivatives, so they are kept for as long as they serve.
         if not attempt or error > least:
@@ -118,7 +119,8 @@ def cancel_rounding(
             best, least = codes, error
         if least <= goal or not steps.any():
             break
-        # Steps leave an error of second order too. Dearer steps are smaller, which evens the two.
+        # Changing codes also leaves an error of second order. A higher price gives smaller changes, which
+        # balances the two errors.
         second_order = np.sum((state.residuals @ basis - left) ** 2) / (left @ left)
         price *= float(np.clip(np.sqrt(second_order), 0.5, 100 if attempt else 10))
     return best, least
@@ -136,7 +138,7 @@ def _fits(limits: Limits, stretch: Array, unknowns: NDArray[np.intp], steps: Arr
 
 def _free_steps(stretch: Array, limits: Limits) -> Array:
     """How far each inner code may move either way, even if its neighbours move too."""
-    leeway = (limits.stride - np.abs(np.diff(stretch, axis=0))) / 2
+    leeway = (limits.slew - np.abs(np.diff(stretch, axis=0))) / 2
     headroom = np.minimum(limits.high - stretch, stretch - limits.low)[1:-1]
     return np.floor(np.minimum(headroom, np.minimum(leeway[:-1], leeway[1:]))).clip(min=0)
 

@@ -1,5 +1,8 @@
 """Whole steps of many DAC codes that together cancel a few residuals: a closest-vector search.
 
+The whole numbers n minimise |r + J n|² + price × |n|², where J has the effect of one step of each code on the
+residuals r.
+
 One code moves the residuals by far more than what is to be cancelled. But with more codes than residuals
 there are combinations that nearly cancel one another, and lattice reduction finds them.
 """

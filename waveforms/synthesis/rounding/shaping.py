@@ -30,15 +30,16 @@ from waveforms.synthesis.rounding.codes import DacLevels
 # γ as a share of the slowest mode's frequency. Errors of 0.1% in the gains shift a well by about a
 # micrometre, and that changes its frequency by about this much.
 _FREQUENCY_SCATTER = 0.015
-# How well the lines' responses are known far above their cutoffs, which is the share of a step that no other
-# step can cancel.
+# The relative error of a line's response far above its cutoff. That share of a rounding error cannot be
+# cancelled by another line.
 _LINE_ERROR = 0.05
 # The weight of the exact displacement, beside that of the quanta on real rigs.
 _EXACTNESS = 300.0
-# So many channels get a sum of their own for each mode in which their errors would leave so many quanta. The
-# price of a step is then lower by the last factor.
+# If the lines' errors would leave more than `_NEGLIGIBLE` quanta in a mode, the `_LINES_ALONE` strongest
+# channels must each cancel their own rounding in it. The price of a change is then divided by
+# `_SHAPED_ALONE`.
 _LINES_ALONE, _NEGLIGIBLE, _SHAPED_ALONE = 12, 1e-4, 30.0
-# Of the recursion, in all: about half a second.
+# The budget of the Riccati recursion in multiplications, which is about half a second.
 _MOST_PRODUCTS = 1.5e9
 
 
@@ -82,7 +83,7 @@ class Shaper:
         """Near `exact` (samples, channels), whose ends are whole, and which leaves those `displacements`."""
         codes, sums = np.rint(exact), np.zeros(self._gains.shape[-1])
         sums[: self._effects.shape[-1]] = displacements
-        bounds = np.array([limits.low, limits.high, np.minimum(limits.stride, 1e18)], float)
+        bounds = np.array([limits.low, limits.high, np.minimum(limits.slew, 1e18)], float)
         exact, sources = np.ascontiguousarray(exact), (self._effects, self._places, self._weights)
         _round(exact, *sources, self._gains, self._order, self._leak, bounds, sums, codes)
         return codes

@@ -58,10 +58,10 @@ def test_a_fixed_electrode_keeps_its_whole_field():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda own: own["electrodes"].pop("side"), "electrodes.side: `potentials` has no electrode"),
-        (lambda own: own["rf"].append("polygon 0 0 1"), "potentials.rf.1: this is not an outline"),
-        (lambda own: own["rf"].append("sector 0 nan 0 1 0 0"), "not an outline"),
-        (lambda own: own.update(origin=[0, 0, 0]), "potentials.origin: the RF null must lie above"),
+        (lambda entry: entry["electrodes"].pop("side"), "electrodes.side: `potentials` has no electrode"),
+        (lambda entry: entry["rf"].append("polygon 0 0 1"), "potentials.rf.1: this is not an outline"),
+        (lambda entry: entry["rf"].append("sector 0 nan 0 1 0 0"), "not an outline"),
+        (lambda entry: entry.update(origin=[0, 0, 0]), "potentials.origin: the RF null must lie above"),
     ],
 )
 def test_damaged_potentials_are_refused(trap, change, words):

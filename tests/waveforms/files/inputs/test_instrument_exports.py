@@ -34,10 +34,10 @@ SERIES = {
 def export(series, head, row, foot=""):
     """`head`, and then `row` filled in for each point. A list as `head` goes to the left of the rows."""
     columns = SERIES[series]
-    points = [dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)]
-    rows = [row.format(n=n, **{k: f"{x:.8e}" for k, x in own.items()}) for n, own in enumerate(points)]
+    points = [dict(zip(columns, entry, strict=True)) for entry in zip(*columns.values(), strict=True)]
+    rows = [row.format(n=n, **{k: f"{x:.8e}" for k, x in entry.items()}) for n, entry in enumerate(points)]
     if isinstance(head, list):
-        return "\n".join(own.replace("@", (head + [",,"] * n)[n]) for n, own in enumerate(rows))
+        return "\n".join(entry.replace("@", (head + [",,"] * n)[n]) for n, entry in enumerate(rows))
     return "\n".join([head, *rows, foot])
 
 
@@ -200,7 +200,8 @@ def test_one_of_several_sweeps_and_its_reference(write):
     assert warnings_of_the_pole(moku, "frequency", column="Channel 2") == ()
     source = 0.3 * np.exp(-2j * np.pi * HERTZ * 4e-8) / (1 + 1j * HERTZ / 5e6)
     cells = [
-        [f"({20 * np.log10(abs(z)):e}dB,{np.angle(z, 1):e}°)" for z in own] for own in (source, source * H)
+        [f"({20 * np.log10(abs(z)):e}dB,{np.angle(z, 1):e}°)" for z in entry]
+        for entry in (source, source * H)
     ]
     rows = ["\t".join(row) for row in zip(map(str, HERTZ), *cells, strict=True)]
     spice = write("a.txt", "\n".join(["Freq.\tV(in)\tV(out)", *rows]), "utf-16-le")
@@ -223,7 +224,8 @@ def test_a_reference_takes_out_the_trigger_and_the_rise_of_the_input(write, tmp_
     assert "trigger" in read_rig(rig_source(rig(both, "step", column="out", order=1))).warnings[0]
     assert warnings_of_the_pole(both, "step", 3e-8, reference="in") == ()
     first, second = (
-        write(name, columns("Time,Ampl", time, own)) for name, own in (("C1.csv", source), ("C2.csv", output))
+        write(name, columns("Time,Ampl", time, entry))
+        for name, entry in (("C1.csv", source), ("C2.csv", output))
     )
     assert warnings_of_the_pole(second, "step", 3e-8, reference=str(first)) == ()
     assert read_rig(rig_source(rig(second, "step", reference=str(first)))).files == (second, first)

@@ -32,7 +32,7 @@ def write(chip, positions, *, head=HEAD, reach=np.inf):
     )
     shares = [np.nan_to_num(np.exp(-(((centres - x) / reach) ** 2)), nan=1)[:, None] for x in positions]
     patterns = [
-        np.linalg.pinv(exact(chip, x) * own) * own.T for x, own in zip(positions, shares, strict=True)
+        np.linalg.pinv(exact(chip, x) * entry) * entry.T for x, entry in zip(positions, shares, strict=True)
     ]
     rows = np.vstack([np.reshape(patterns, (len(positions), -1)).T, positions])
     np.savetxt("trap.csv", rows, header=head, comments="")
@@ -125,5 +125,5 @@ def test_local_patterns_make_their_multipoles_and_are_warned_of(make, chip, step
     patterns = write(chip, positions, reach=100)
     result = make("trap.csv", *ALONG_X)
     assert words in result.stderr
-    for x, own in zip(positions, patterns, strict=True):
-        assert own @ imported(result.trap, x) * SIZES / SIZES[:, None] == approx(np.eye(8), abs=1e-3)
+    for x, entry in zip(positions, patterns, strict=True):
+        assert entry @ imported(result.trap, x) * SIZES / SIZES[:, None] == approx(np.eye(8), abs=1e-3)

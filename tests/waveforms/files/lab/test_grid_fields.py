@@ -33,7 +33,9 @@ def misses(chip, trap, points):
     """The largest errors of the gradients and the curvatures, DC and RF alike, as shares of the largest."""
     terms = trap.taylor(points * 1e-6, ION)[:, [0, 1, 2, -1]]
     ours = terms[..., :3], terms[..., CURVATURE]
-    exact = (np.stack([own(name, points) for name in NAMES], 1) for own in (chip.gradient, chip.curvature))
+    exact = (
+        np.stack([entry(name, points) for name in NAMES], 1) for entry in (chip.gradient, chip.curvature)
+    )
     return [np.abs(a - b).max() / np.abs(b).max() for a, b in zip(ours, exact, strict=True)]
 
 

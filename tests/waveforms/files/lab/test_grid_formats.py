@@ -26,7 +26,7 @@ def assert_right(result, names=("A", "B")):
 
 
 def table(head, *columns, separator=","):
-    rows = np.column_stack([own.ravel() for own in columns])
+    rows = np.column_stack([entry.ravel() for entry in columns])
     Path("A.txt").write_text(
         head + "\n".join(separator.join(map(str, row)) for row in rows), encoding="utf-8"
     )
@@ -123,7 +123,7 @@ def hdf5(name, arrays, *, matlab=False):
 
 
 def mesh(name):
-    points = np.column_stack([own.ravel() for own in (X, Y, Z)])
+    points = np.column_stack([entry.ravel() for entry in (X, Y, Z)])
     data = {"A": A.ravel(), "B": B.ravel(), "E": np.ones_like(points)}
     meshio.write_points_cells(name, points, [("vertex", np.arange(A.size)[:, None])], data)
 

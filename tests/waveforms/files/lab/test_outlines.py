@@ -37,18 +37,20 @@ def test_the_sample(make, refused, samples, command):
 
 LAYOUTS = {
     "lists": lambda outlines: outlines,
-    "records": lambda outlines: [{"name": n, "points": one} for n, own in outlines.items() for one in own],
+    "records": lambda outlines: [
+        {"name": n, "points": one} for n, entry in outlines.items() for one in entry
+    ],
     "nested": lambda outlines: {
         "units": "um",
-        "electrodes": {n: {"outer": own} for n, own in outlines.items()},
+        "electrodes": {n: {"outer": entry} for n, entry in outlines.items()},
     },
     "GeoJSON": lambda outlines: {
         "features": [
             {
                 "properties": {"name": n},
-                "geometry": {"type": "MultiPolygon", "coordinates": [[o] for o in own]},
+                "geometry": {"type": "MultiPolygon", "coordinates": [[o] for o in entry]},
             }
-            for n, own in outlines.items()
+            for n, entry in outlines.items()
         ]
     },
 }
@@ -56,14 +58,14 @@ LAYOUTS = {
 
 @pytest.mark.parametrize(("layout", "inset"), list(zip(LAYOUTS, (0, 2.5, 4, 1), strict=True)))
 def test_splitting_the_gaps_gives_back_the_gapless_chip(make, chip, layout, inset):
-    outlines = {name: [corners(*edges, inset) for edges in own] for name, own in chip.electrodes.items()}
+    outlines = {name: [corners(*edges, inset) for edges in entry] for name, entry in chip.electrodes.items()}
     assert_is_the_chip(chip, make(write(LAYOUTS[layout](outlines)), *UM, *RF).trap)
 
 
 @pytest.mark.parametrize(("gap", "edges"), [((), (40, 140)), (("--gap", "0"), (43, 132))])
 def test_gaps_of_two_widths_are_each_halved(make, gap, edges):
     strips = {"mid": [(-37, 37)], "RF": [(43, 132), (-132, -43)], "dc": [(148, 900), (-900, -148)]}
-    name = write({name: [corners(-1e5, 1e5, *y) for y in own] for name, own in strips.items()})
+    name = write({name: [corners(-1e5, 1e5, *y) for y in entry] for name, entry in strips.items()})
     trap = make(name, *UM, *RF, *gap, command="geometry").trap
     assert trap.origin[2] == approx(np.sqrt(np.prod(edges)) * 1e-6, rel=1e-5)
 
@@ -100,8 +102,8 @@ def test_wrong_outlines_are_refused(refused, pad, words):
 def test_a_mask_with_references_labels_and_layers(make, refused, chip, name):
     mask = gdstk.Library(unit=1e-3, precision=1e-9)
     top = mask.new_cell("chip").add(gdstk.rectangle((-3, -3), (3, 3), layer=9))
-    for label, own in chip.electrodes.items():
-        for index, edges in enumerate(own):
+    for label, entry in chip.electrodes.items():
+        for index, edges in enumerate(entry):
             points = np.array(corners(*edges, 3)) / 1e3
             cell = mask.new_cell(f"{label}_{index}")
             cell.add(
