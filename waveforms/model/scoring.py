@@ -148,7 +148,7 @@ class Transfer:
             for layout in self.target.traps
         )
         power = np.abs(self.error_map[..., first]) ** 2
-        return float((1 - power[:, last].sum(axis=1) / power.sum(axis=1)).max())
+        return float((1 - power[:, last].sum(axis=1) / power.sum(axis=1).clip(min=1e-300)).max())
 
     @cached_property
     def score(self) -> Score:

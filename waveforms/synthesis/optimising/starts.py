@@ -190,7 +190,8 @@ class StartSearch:
             return float(typical)
         nominal = played if ensemble.linearised else ensemble.play((), np.zeros((1, 0)))
         mixing = (nominal.residuals[0, : -2 * displacements.shape[1]] ** 2).sum()
-        typical += _AXIAL_LOSS_PRICE * nominal.axial_loss * model.in_junctions
+        if model.in_junctions:
+            typical += _AXIAL_LOSS_PRICE * nominal.axial_loss
         # The more quanta a long move leaves on real rigs, the more a correction of its mixing will add.
         dearer = max(
             _MIXING_PRICE, (2 + 20 * (mixing > _UNSTEERED * self.error_limit)) * typical / self.error_limit
