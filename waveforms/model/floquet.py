@@ -27,8 +27,9 @@ from waveforms.model.stepping import MOMENTS
 from waveforms.model.trap_model import TrapModel
 
 _NEWTON_STEPS = 30
-# In m. What is left after a Newton step this short is far below any ground state's width.
-_CONVERGED = 1e-11
+# In m. The modes are those of the orbit before the last Newton step, and a crystal's frequencies are off by
+# about that step over the ions' distance.
+_CONVERGED = 2e-12
 
 
 @dataclass(frozen=True, eq=False)

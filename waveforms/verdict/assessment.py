@@ -199,7 +199,8 @@ def assess(
     """
     volts, inferred = np.concatenate(parts), program.inferred if program else ()
     pairs = list(zip(program.unpushed(parts) if program else parts, targets, strict=True))
-    transfers = [Transfer.of(model, *pair, progress) for pair in pairs]
+    region = _region(program) if program else None
+    transfers = [Transfer.of(model, *pair, progress, region=region) for pair in pairs]
     scores = tuple(transfer.score for transfer in transfers)
     if inferred:
         transfers = [Ensemble(model, *pair, inferred).nominal for pair in pairs]
@@ -254,9 +255,7 @@ def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progre
     """None if the plain samples do not hold the ions."""
     try:
         model, pairs = plain.quantiser.model, zip(plain.parts, plain.targets(parts), strict=True)
-        region = region_around(
-            model, np.vstack([move.positions.reshape(-1, 3) for move in plain.quantiser.moves])
-        )
+        region = _region(plain)
         return worst_score(
             Transfer.of(
                 model if is_quick(model, len(volts)) else model.coarse, volts, target, progress, 0, region
@@ -265,6 +264,12 @@ def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progre
         )
     except UnstableTrapError:
         return None
+
+
+def _region(program: QuantisedProgram) -> Array:
+    """Beyond it an ion counts as lost. Following it further would compute the field all along its flight."""
+    places = np.vstack([move.positions.reshape(-1, 3) for move in program.quantiser.moves])
+    return region_around(program.quantiser.model, places)
 
 
 def limit_breach(model: TrapModel, volts: Array) -> str | None:

@@ -60,8 +60,8 @@ def test_a_plot_that_the_page_leaves_out_still_draws(built, case, name):
 
 def test_a_lost_ion_is_followed_until_it_has_left_its_way(built):
     x, _, z = (panel.lines[1].get_ydata() for panel in built("lost").plot("loss").axes)
-    assert np.hypot(x[0], z[0] - 68.5) < 0.1
-    assert np.abs([x[-1] - x.clip(0, 280)[-1], z[-1] - z[0]]).max() > 30
+    assert np.hypot(x[0] + 140, z[0] - 68.5) < 0.1
+    assert np.abs([x[-1] - x.clip(-140, 140)[-1], z[-1] - z[0]]).max() > 30
 
 
 def test_the_depth_along_the_way_ends_as_the_summary_says(built):

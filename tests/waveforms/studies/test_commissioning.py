@@ -78,9 +78,13 @@ def test_a_fit_in_one_zone_keeps_the_ion_on_the_null_in_another(lab):
     weak = with_potentials(
         drawn, drawn.potentials, lab.ion, np.full(16, 0.88), 0.936, {"e1": 0.0}, np.zeros(3)
     )
-    exact = true_readings(weak, lab.ion, 0, lab.table.data.volts, lab.table.near)
+    layouts = {f"{megahertz} MHz": [well([1], -140, megahertz)] for megahertz in (0.8, 1.0, 1.2)}
+    wells = waveforms.make_wells(on_long_chip(1, pairs=7, layouts=layouts))
+    volts, near = np.array(list(wells.volts.values())), np.full(3, -140e-6)
+    exact = true_readings(weak, lab.ion, 0, volts, near)
     frequencies = replace(exact, values=np.where([0, 1, 1, 1, 0, 0], exact.values, np.nan))
-    found = fit(lab.folder / "drawn.yaml", lab.written("weak.csv", frequencies, slice(3)))
+    write_survey(lab.folder / "weak.csv", drawn.electrodes, near, frequencies)
+    found = fit(lab.folder / "drawn.yaml", lab.folder / "weak.csv")
     # The radial modes are at 4 MHz, where 26 V/m move the ion by 0.1 µm.
     assert (errors(found.calibration, weak, (140,)) < [0.1, 1, 26]).all()
 

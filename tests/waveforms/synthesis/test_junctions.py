@@ -61,7 +61,7 @@ def test_a_way_that_is_blocked_or_leads_nowhere_is_refused(start, end, words):
 
 def test_rf_noise_heats_an_ion_on_a_bump_as_the_closed_form_says():
     """The rate is q⁴ (∂E²/∂x)² S / (16 m³ Ω⁴ ħ ω), where S is the noise of both sidebands."""
-    hold = {"kind": "hold", "at": [at([1], (-110, 0), 1.0)], "duration": "20 us"}
+    hold = {"kind": "hold", "at": [at([1], (-160, 0), 1.0)], "duration": "20 us"}
     noisy = {"tolerances": {"gain": 0, "cutoff": 0, "rf_noise": "-160 dBc/Hz"}}
     program = waveforms.build(on_junction(TRAP, ["40Ca+"], hold) | noisy)
     points = 1e-6 * (np.array(program.summary["end_positions_um"]) + np.outer([-0.1, 0.1], [1, 0, 0]))
