@@ -37,9 +37,8 @@ def region_around(model: TrapModel, points: Array) -> Array:
     )
 
 
-def escape(model: TrapModel, volts: Array, traps: tuple[Layout, Layout], stops: Array) -> Escape | None:
-    """For ions that are meant to pass the `stops` (..., 3). None if the first trap does not hold them."""
-    region = region_around(model, stops)
+def escape(model: TrapModel, volts: Array, traps: tuple[Layout, Layout], region: Array) -> Escape | None:
+    """Until an ion leaves the `region`. None if the first trap does not hold the ions."""
     motion = Motion(
         Dynamics(model, np.zeros(1), linearised=False, region=region), volts, traps, forgiving=True
     )

@@ -22,7 +22,7 @@ from waveforms.arrays import Array
 from waveforms.errors import InputError, RefusedError
 from waveforms.files.outputs.record import Record
 from waveforms.model.dynamics import Dynamics
-from waveforms.model.escape import Escape, escape
+from waveforms.model.escape import Escape, escape, region_around
 from waveforms.model.excitation import Excitation, excitation
 from waveforms.model.layout import Layout
 from waveforms.model.motion import Motion
@@ -150,7 +150,9 @@ class Traces:
         if not self.record.parts or self.record.summary.get("reason") == "unstable":
             return None
         try:
-            return Motion(Dynamics(self.model, np.zeros(1)), self._volts, self._traps, tracked=2)
+            return Motion(
+                Dynamics(self.model, np.zeros(1), region=self._region), self._volts, self._traps, tracked=2
+            )
         except UnstableTrapError:
             return None
 
@@ -170,9 +172,16 @@ class Traces:
         """Only if an ion is lost on the way."""
         if not self.record.parts or self.motion or not self._whole:
             return None
+        return escape(self.model, self._volts, self._traps, self._region)
+
+    @cached_property
+    def _region(self) -> Array:
+        assert self._whole
         layouts = [self._traps[0], *(move.end for move in self._whole.moves)]
-        stops = np.array([layout.positions(self.model.ions) for layout in layouts])
-        return escape(self.model, self._volts, self._traps, stops)
+        ways = [passage.way.knots for move in self._whole.moves for passage in move.passages]
+        return region_around(
+            self.model, np.vstack([*ways, *(layout.positions(self.model.ions) for layout in layouts)])
+        )
 
     @cached_property
     def frequencies(self) -> Curve | None:

@@ -111,13 +111,16 @@ def _resonance(ensemble: Ensemble) -> list[str]:
         return []
     frequency, multiple = modes[worst] / (2 * np.pi), max(round(modes[worst] / (2 * np.pi) / rate), 1)
     factors = np.linspace(0.8, 1.25, 91)
+    # Only a change that clears this mode is worth advising, even if it brings another nearer to an image.
+    cleared = image_nearness(model, factors * modes[worst]) < 0.5
+    factors = factors[cleared] if cleared.any() else factors
     crowding = image_nearness(model, np.outer(factors, modes)) @ (responses / modes)
     factor = factors[(crowding * (1 + 20 * np.abs(np.log(factors)))).argmin()]
     image = "the sample rate" if multiple == 1 else f"{multiple} times the sample rate"
     return [
-        f"A mode at {frequency / 1e3:.4g} kHz lies beside {image}, {multiple * rate / 1e3:.4g} kHz, so the "
-        f"DAC's steps drive it. Move it to about {factor * frequency / 1e3:.3g} kHz, or sample at "
-        f"{rate / factor / 1e3:.4g} kS/s.{_or_interpolate(model)}"
+        f"A mode at {frequency / 1e3:.0f} kHz lies beside {image}, {multiple * rate / 1e3:.0f} kHz, so the "
+        f"DAC's steps drive it. Move it to about {round(factor * frequency / 1e3, -1):.0f} kHz, or sample at "
+        f"{rate / factor / 1e3:.0f} kS/s.{_or_interpolate(model)}"
     ]
 
 
@@ -131,23 +134,27 @@ def _crossing(ensemble: Ensemble) -> list[str]:
     return [
         f"The axial modes, of up to {highest / 1e3:.4g} kHz, pass the sample rate of "
         f"{model.rig.sample_rate / 1e3:.4g} kS/s on the way, so the DAC's steps drive them. Sample at "
-        f"{round_up(_ABOVE_MODES * highest) / 1e3:.4g} kS/s or more.{_or_interpolate(model)}"
+        f"{round_up(_ABOVE_MODES * highest) / 1e3:.4g} kS/s or more."
     ]
 
 
 def _or_interpolate(model: TrapModel) -> str:
     can = all("interpolation" in get_model(unit.model).options for unit in model.rig.instruments)
-    return " A Fastino's `interpolation` also takes the steps away." * (can and model.rig.sample_rate < 1e6)
+    return " A Fastino's `interpolation` takes the steps away too, but adds noise from rounding." * (
+        can and model.rig.sample_rate < 1e6
+    )
 
 
 def _more_time(
     experiment: Experiment, model: TrapModel, forecast: Forecast, moves: Sequence[SampledMove]
 ) -> list[str]:
     moving = [move for move in moves if not move.is_hold]
-    if not all(move.trajectory.is_free for move in moving) or not moving:
+    if not moving:
+        return ["Try a longer duration."]
+    if not all(move.trajectory.is_free for move in moving):
         if experiment.extra_time is not None:
             return ["Give `robust` more `extra_time`."]
-        longest = max((move.trajectory.duration for move in moving), default=0.0)
+        longest = max(move.trajectory.duration for move in moving)
         return [f"Ask for `robust: {{extra_time: {max(round_up(longest * 1e6 / 2), 3):.3g} us}}`."]
     for factor in _LONGER:
         extra = round_up(

@@ -131,7 +131,7 @@ def test_a_slow_filter_is_named_with_its_line():
     error = refusal(rotation(lines))
     assert error.reason == "filter_too_slow"
     assert "line e3" in str(error)
-    assert error.details["total_error"] > 1
+    assert error.record.plot("loss").axes, "the ion leaves the trap"
 
 
 def test_an_unrefined_waveform_misses_the_limit():

@@ -14,6 +14,9 @@ from waveforms.synthesis.rounding.lattice import closest_steps
 # A static shift of this much, in m, weighs as much as a frequency that is wrong by its whole size.
 _SHIFT_SCALE = 1e-3
 _MOST_CODES = 32
+# The price of moving a code, as a share of a typical code's effect. Codes that move far also change the cubic
+# terms, which mix a crystal's modes, so there they must stay nearer.
+_PRICE, _CRYSTAL_PRICE = 1e-4, 3e-2
 
 
 def nearest_end_codes(model: TrapModel, exact: Array, steps: Array, limits: Limits, layout: Layout) -> Array:
@@ -24,7 +27,8 @@ def nearest_end_codes(model: TrapModel, exact: Array, steps: Array, limits: Limi
     effects = np.vstack([_code_effects(model, well) for well in layout.wells]) * steps
     nearest, sizes = np.clip(np.rint(exact), limits.low, limits.high), (effects**2).sum(axis=0)
     chosen = np.eye(len(exact))[np.sort(np.argsort(-sizes)[:_MOST_CODES])]
-    price = 1e-4 * float(np.median(chosen @ sizes)) + 1e-30
+    crystal = any(len(well.ions) > 1 for well in layout.wells)
+    price = (_CRYSTAL_PRICE if crystal else _PRICE) * float(np.median(chosen @ sizes)) + 1e-30
 
     def allowed(moved: Array) -> bool:
         return limits.holds((nearest + moved @ chosen)[None])
