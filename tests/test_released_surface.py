@@ -144,8 +144,9 @@ def test_every_command_and_option_of_a_release_is_there(released):
     assert set(released["commands"]) - commands() == set()
 
 
-def test_every_json_key_of_a_release_is_there(released, trapwave, tmp_path):
-    assert set(released["json"]) - json_keys(trapwave, tmp_path) == set()
+def test_every_json_key_of_every_release_is_there(trapwave, tmp_path):
+    promised = {key for path in RELEASES for key in json.loads(path.read_text(encoding="utf-8"))["json"]}
+    assert promised - json_keys(trapwave, tmp_path) == set()
 
 
 def test_a_copy_of_the_released_scan_script_still_builds():
