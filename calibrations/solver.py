@@ -26,7 +26,9 @@ from calibrations.wiring import Wiring, half_width
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """At each of n moments: `rows` (n, terms, channels + 1) are per volt, and last the value at 0 V.
+    """The terms to be made at each of n moments.
+
+    The `rows` (n, terms, channels + 1) are per volt, and last the value at 0 V.
 
     Missing its `wanted` value (n, terms) by its `tolerances` (terms,) costs as much as driving a channel to
     its limit.
@@ -55,13 +57,13 @@ class Terms:
         return (self.rows[..., :-1] @ volts[..., None])[..., 0] + self.rows[..., -1]
 
     def misses(self, volts: Array) -> Array:
-        """In units of the tolerances."""
+        """How far each term is missed, in units of its tolerance."""
         return (self.made(volts) - self.wanted) / self.tolerances
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """For the voltages `start` (..., channels) + `spare` (channels, k) @ y."""
+    """Finds the best of the voltages `start` (..., channels) + `spare` (channels, k) @ y."""
 
     wiring: Wiring
     start: Array
@@ -69,7 +71,10 @@ class Solver:
 
     @classmethod
     def of(cls, wiring: Wiring, span: Array | None) -> Solver:
-        """With no exact terms, and y in shares of the ranges. The electrodes keep within any `span`."""
+        """A solver with no exact terms, whose y is in shares of the ranges.
+
+        The electrodes keep within any `span`.
+        """
         usable, (low, high) = usable_voltages(wiring, span), wiring.channel_bounds
         half = half_width(low, high).clip(min=1e-6)
         spare = half[:, None] * np.linalg.qr(usable.basis / half[:, None])[0]
@@ -78,7 +83,7 @@ class Solver:
         return cls(wiring, usable.origin + spare @ (spare.T @ ((idle - usable.origin) / half**2)), spare)
 
     def shifted(self, volts: Array) -> Solver:
-        """Starting from voltages that are higher by `volts` (..., channels)."""
+        """The same solver, starting from voltages that are higher by `volts` (..., channels)."""
         return replace(self, start=self.start + volts)
 
     def shares(self, volts: Array) -> Array:
@@ -95,7 +100,9 @@ class Solver:
         return self.start - (slopes.mT @ forces)[..., 0] @ self.spare.T
 
     def solve(self, terms: Terms | None = None, *, time: Array | None = None, margin: float = 0.0) -> Array:
-        """Inside the limits, and inside the slew limits if there are only exact terms at the `time` (n,).
+        """The best voltages within the limits.
+
+        If there are only exact terms, they also keep the slew limits at the `time` (n,).
 
         The share `margin` of each limit is left unused where that is possible. Raises `LimitError` only if no
         voltages inside the full limits make the exact terms.
@@ -106,7 +113,9 @@ class Solver:
         return self._bounded(terms, self.wiring, time)
 
     def with_floors(self, terms: Terms, floors: Terms, margin: float = 0.0) -> Terms:
-        """Both together, for one moment. A floor may exceed its wanted value at no cost.
+        """The `terms` joined with the `floors`, for one moment.
+
+        A floor may exceed its wanted value at no cost.
 
         So each is raised to what the best voltages within the limits make of it, if that is more.
         """

@@ -70,7 +70,7 @@ def build(experiment: Experiment, dry_run: bool, progress: Progress) -> Summary:
 
 @threadpool_limits.wrap(1)
 def build_step(experiment: Experiment, step: int, progress: Progress) -> Summary:
-    """Of one step alone, from the trap that those before it leave. A refusal is in the summary."""
+    """The summary of one step alone, from the trap that those before it leave. It holds any refusal."""
     summary = _stages(experiment, _CAUTIONS[-1], False, progress, step)
     return summary if summary.refusal else forecast(summary, progress)
 
@@ -83,7 +83,7 @@ def _stages(
     only: int | None = None,
     searching: bool = True,
 ) -> Summary:
-    """Of all steps, or `only` one. Without `searching`, it only shows whether they build.
+    """Run the stages for all steps, or `only` one. Without `searching`, that only shows whether they build.
 
     Each stage adds to the summary, so a refusal shows what was made before it.
     """

@@ -46,7 +46,7 @@ class Meeting:
 
 @dataclass(frozen=True, eq=False)
 class Shimmer:
-    """For a program's `record` and `playlist`. What does not depend on the shims is computed once.
+    """Adds shims to a program's `record` and `playlist`. What does not depend on the shims is computed once.
 
     The `trajectories` of its parts are by default those of its whole protocol.
     """
@@ -59,7 +59,10 @@ class Shimmer:
     @cached_property
     @threadpool_limits.wrap(1)
     def patterns(self) -> dict[str, Array]:
-        """In V per V/m (samples, channels). Each makes that field, and so cancels its opposite."""
+        """The shim patterns (samples, channels), in V per V/m.
+
+        Each makes that field, and so cancels its opposite.
+        """
         shims = {
             f"E{name}": [part.cancelling(StrayField.uniform(-unit)) for part in self._parts]
             for name, unit in zip("xyz", np.eye(3), strict=True)
@@ -71,7 +74,10 @@ class Shimmer:
     def shimmed(
         self, fields: Any, bias: Any, meeting: Meeting, needs_split: bool = True
     ) -> tuple[Record, Playlist]:
-        """Both are counted from the build, and replace any earlier shims."""
+        """The program with these fields and this bias.
+
+        Both are counted from the build, and replace any earlier shims.
+        """
         record, experiment = self.record, self.record.experiment
         wanted = read_shim_settings({"fields": fields, "bias": bias})
         before = read_shim_settings(record.summary.get("shims", {}))
@@ -119,7 +125,7 @@ class Shimmer:
         return volts
 
     def _rounded(self, added: list[Array], meeting: Meeting) -> Playlist:
-        """On the program's own levels if those reach, and else on wider ones."""
+        """Round to the program's DAC levels if those reach, and otherwise to wider ones."""
         model, old, known = self._model, self.playlist, meeting.traps
         wanted = [part.volts + volts for part, volts in zip(self._parts, added, strict=True)]
         if breach := limit_breach(model, whole := np.concatenate(wanted)):

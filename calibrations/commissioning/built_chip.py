@@ -24,7 +24,7 @@ _PATCH_SIDE, _PATCH_SPACING, _PATCH_SIDEWAYS = 0.175, 1.8, 1.5
 
 
 def built_chip(drawn: Calibration, ion: Ion, axis: int, places: Array, seed: int) -> Calibration:
-    """With errors of the usual sizes, and charged patches about the `places` (m) along the axis.
+    """A chip with errors of the usual sizes, and charged patches about the `places` (m) along the axis.
 
     Outlines get misplaced corners and real patches, which no fit has among its unknowns. Grids cannot, so
     their errors are drawn from the fit's own priors.
@@ -71,7 +71,9 @@ def with_potentials(
     volts: dict[str, float],
     gradient: Array,
 ) -> Calibration:
-    """With `scales` on the electrodes, `rf` on the drive, stray `volts` and a uniform `gradient`."""
+    """A calibration with `scales` on the electrodes, `rf` on the drive, stray `volts` and a uniform
+    `gradient`.
+    """
     assert drawn.rf
     terms = dict(zip(potentials.electrodes, potentials.taylor(potentials.origin[None])[0], strict=False))
     scales = scales * drawn.shares(ion)[:-2].sum(axis=1)

@@ -228,7 +228,7 @@ class ChipFitter:
 
     @property
     def _ages(self) -> NDArray[np.intp]:
-        """Of each row: how many tables came after its own."""
+        """The age of each row: how many tables came after its own."""
         return len(self.survey.digests) - 1 - self.survey.tables
 
     def _solve(self, linear: _Linear, last: bool) -> tuple[Block, Array]:
@@ -362,7 +362,7 @@ class ChipFitter:
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
-    """About one guess: the `values` are `jacobian` @ unknowns, in units of their `noise`.
+    """The fit linearised about one guess: `values` = `jacobian` @ unknowns, in units of their `noise`.
 
     They begin with those of earlier fits. Each new one has its place in the `rows` and `columns` of the
     `misfit`, its `slopes` by the terms and by the `camera`, and a variance `loose` for the model's curvature.
@@ -380,6 +380,6 @@ class _Linear:
 
 
 def _deviations(slopes: Array, measured: Array, precision: Array) -> Array:
-    """Of values with those `slopes` by unknowns of unit variance, once the `measured` ones are known."""
+    """The posterior standard deviations of values with those `slopes`, once the `measured` ones are known."""
     shared = slopes @ measured.T
     return np.sqrt(((slopes**2).sum(axis=1) - ((shared @ precision) * shared).sum(axis=1)).clip(min=0))

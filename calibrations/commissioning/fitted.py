@@ -44,7 +44,7 @@ class Evidence:
 
     @property
     def extent(self) -> tuple[float, float]:
-        """Of the measured places along the axis, in m."""
+        """The range of the measured places along the axis, in m."""
         return float(self.points[:, self.axis].min()), float(self.points[:, self.axis].max())
 
 
@@ -90,7 +90,7 @@ def dipole_gradients(dipoles: Array, points: Array) -> Array:
 
 
 def as_drawn(potentials: Potentials | None) -> Potentials | None:
-    """Without what a fit has added."""
+    """The potentials without what a fit has added."""
     return potentials.drawn if isinstance(potentials, FittedPotentials) else potentials
 
 

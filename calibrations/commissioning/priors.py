@@ -48,7 +48,9 @@ _FAINT = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """Of the `scales` (..., potentials + 1), the `moments` (..., dipoles, potentials + 1) and the stray
+    """A change to a chip.
+
+    It has the `scales` (..., potentials + 1), the `moments` (..., dipoles, potentials + 1) and the stray
     `gradient` (..., 3).
     """
 
@@ -59,7 +61,7 @@ class Change:
 
 @dataclass(frozen=True, eq=False)
 class Expansions:
-    """At m points: the terms of the `potentials` (m, potentials + 1, terms), and of the `dipoles`."""
+    """The Taylor terms at m points, of the `potentials` (m, potentials + 1, terms) and of the `dipoles`."""
 
     potentials: Array
     dipoles: Array
@@ -77,7 +79,8 @@ class Expansions:
 
 @dataclass(frozen=True, eq=False)
 class ChipErrors:
-    """Of a `calibration` with `FittedPotentials`, within the `extent` (m) along the `axis`.
+    """The unknown errors of a `calibration` with `FittedPotentials`, within the `extent` (m) along the
+    `axis`.
 
     Its *unknowns* are in units of their `USUAL` standard deviations.
     """
@@ -93,7 +96,7 @@ class ChipErrors:
 
     @cached_property
     def kinds(self) -> NDArray[np.str_]:
-        """Of each unknown."""
+        """The kind of error that each unknown stands for."""
         dipoles, rows = np.nonzero(self._moments)
         count, near = len(self.potentials.scales) - 2, self._layers[2][dipoles]
         by_row = [
@@ -113,7 +116,7 @@ class ChipErrors:
         return sizes
 
     def change(self, unknowns: Array) -> Change:
-        """For `unknowns` (..., unknowns)."""
+        """The change that these `unknowns` (..., unknowns) make."""
         count, shape = len(self.potentials.scales), unknowns.shape[:-1]
         common, each, rf, uniform, dipoles = np.split(unknowns, [1, count - 1, count, count + 3], axis=-1)
         moments = np.zeros((*shape, *self._moments.shape))
@@ -134,7 +137,7 @@ class ChipErrors:
         return np.pad(volts, ((0, 0), (0, 2)), constant_values=1) @ self._shares(ion)
 
     def rows_of(self, terms: Array, ion: Ion) -> Array:
-        """From terms (..., potentials + 1, terms) to those of the rows of `Calibration.taylor`."""
+        """Convert terms (..., potentials + 1, terms) to the rows of `Calibration.taylor`."""
         return self._shares(ion) @ terms
 
     def _shares(self, ion: Ion) -> Array:

@@ -31,7 +31,7 @@ def all_columns(axis: int) -> tuple[Column, ...]:
 
 
 def blank(volts: Array, axis: int) -> Measurements:
-    """With all columns at 0, so that the misfit is minus the model."""
+    """A table with all columns at 0, so that its misfit is minus the model's readings."""
     zeros = np.zeros((len(volts), len(columns := all_columns(axis))))
     return Measurements(volts, columns, zeros, zeros + [USUAL_NOISE[column.quantity] for column in columns])
 
@@ -44,7 +44,9 @@ def trap_terms(calibration: Calibration, ion: Ion, volts: Array, points: Array) 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """For the traps of the `data`, whose `terms` (m, 2, 49) are about the `points` (m, 3)."""
+    """What the model reads in the traps of the `data`, whose `terms` (m, 2, 49) are about the `points` (m,
+    3).
+    """
 
     calibration: Calibration
     ion: Ion
@@ -54,7 +56,7 @@ class Readings:
 
     @classmethod
     def near(cls, calibration: Calibration, ion: Ion, data: Measurements, points: Array) -> Readings:
-        """About the places where the ions come to rest, if they start from the `points`."""
+        """The readings where the ions come to rest, if they start from the `points`."""
         for _ in range(6):
             readings = cls(calibration, ion, data, points, trap_terms(calibration, ion, data.volts, points))
             if np.abs(readings.rests.offsets).max(initial=0) < 0.01 * calibration.height:
@@ -68,7 +70,7 @@ class Readings:
 
     @property
     def places(self) -> Array:
-        """Of the ions (m, 3)."""
+        """The ions' places (m, 3)."""
         return self.points + self.rests.offsets
 
     @property
@@ -103,7 +105,7 @@ class Readings:
 
     @cached_property
     def slopes(self) -> Array:
-        """Of the model's readings (m, columns, 2, 16), by the static and the RF's terms."""
+        """The derivatives (m, columns, 2, 16) of the model's readings by the static and the RF's terms."""
         count, nudges = len(self.points), np.tile(_NUDGE / self.calibration.height ** (_DEGREES - 1), 2)
         changes = np.zeros((1 + len(nudges), 2, len(TERMS)))
         changes[1:, :, :SENSED_TERMS] = np.diag(nudges).reshape(-1, 2, SENSED_TERMS)

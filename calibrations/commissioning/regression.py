@@ -25,7 +25,10 @@ _FIRST, _FURTHER = 20.0, 5.0
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Its factor lies within the `bounds`, and is expected to be `usual` within a factor of e^`spread`."""
+    """One part of the covariance.
+
+    Its factor lies within the `bounds`, and is expected to be `usual` within a factor of e^`spread`.
+    """
 
     covariance: Array
     bounds: tuple[float, float]
@@ -38,7 +41,7 @@ def covariance(fixed: Array, parts: Mapping[str, Part], factors: Mapping[str, fl
 
 
 def inverse(matrix: Array) -> tuple[Array, float]:
-    """With the logarithm of the determinant."""
+    """The inverse, and the logarithm of the determinant."""
     factor = cho_factor(matrix + np.diag(1e-14 * matrix.diagonal()), lower=True)
     return cho_solve(factor, np.eye(len(matrix))), 2 * float(np.log(factor[0].diagonal()).sum())
 
@@ -46,7 +49,7 @@ def inverse(matrix: Array) -> tuple[Array, float]:
 def likeliest_factors(
     values: Array, kept: Block, fixed: Array, parts: Mapping[str, Part], start: Mapping[str, float]
 ) -> tuple[dict[str, float], float]:
-    """For the values that are `kept`, with minus the logarithm of their likelihood."""
+    """The likeliest factors for the values that are `kept`, and their negative log-likelihood."""
     square, values = np.ix_(kept, kept), values[kept]
     fixed, stack = fixed[square], np.array([part.covariance[square] for part in parts.values()])
     usual, spread = np.array([(np.log(part.usual), part.spread) for part in parts.values()]).T

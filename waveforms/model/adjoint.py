@@ -76,7 +76,7 @@ def sweep_back(
     edges: Edges,
     sums: Sums,
 ) -> None:
-    """Through a `track` that starts after `elapsed` steps, with the RF's `cosines` (steps, 8).
+    """Go backwards through a `track` that starts after `elapsed` steps, with the RF's `cosines` (steps, 8).
 
     `weights` (steps, 2) are the step, and that times the share of the lines' response that is kept.
     """

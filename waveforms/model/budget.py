@@ -47,7 +47,7 @@ class Budget:
 
 
 def tolerance_budget(ensemble: Ensemble, tolerances: Tolerances, progress: Progress = silent) -> Budget:
-    """Of the lines and the RF."""
+    """The budget of the lines' errors and the RF's."""
     ensemble = ensemble.searched
     deviations = [
         deviation for deviation in stated_deviations(ensemble.model, tolerances) if deviation.kind in _KINDS

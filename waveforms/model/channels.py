@@ -102,7 +102,10 @@ def channel_at(cells: Cells, position: tuple[float, float]) -> tuple[Point, Arra
 
 @cached_with_first
 def way_between(cells: Cells, start: Point, end: Point, rounding: float, levelling: float) -> Way:
-    """With L = `rounding` heights. `levelling` weighs a steady height against the RF field."""
+    """The best way, for L = `rounding` ion heights.
+
+    `levelling` weighs a steady height against the RF field.
+    """
     height, points = cells.calibration.height, _rough_way(cells, start, end)
     strength = np.linalg.norm(cells.at(cells.calibration.origin)[-1, CURVATURE]) / np.sqrt(2)
     bending = np.diff(np.eye(len(points)), 2, axis=0) * (rounding / _STRIDE) ** 2
@@ -139,7 +142,7 @@ class ChannelMap:
 
     @classmethod
     def of(cls, cells: Cells, low: Array, high: Array) -> ChannelMap:
-        """Between two corners (2,)."""
+        """The map of the rectangle between two corners (2,)."""
         height, heights = cells.calibration.height, _heights(cells, _LEVELS)
         spans = [np.arange(*ends, _SPACING * height) for ends in zip(low, high, strict=True)]
         grid = np.stack(np.meshgrid(*spans, heights, indexing="ij"), axis=-1)

@@ -41,7 +41,9 @@ class Clusters:
         return max(map(len, self.states))
 
     def packed(self, state: Array) -> Array:
-        """From (..., state, 1 + state), with no derivatives between clusters, to (..., state, 1 + width)."""
+        """Pack (..., state, 1 + state), which has no derivatives between clusters, into (..., state, 1 +
+        width).
+        """
         packed = np.zeros((*state.shape[:-1], 1 + self.width))
         packed[..., 0] = state[..., 0]
         for rows in self.states:

@@ -59,7 +59,10 @@ class Deviation:
 
 
 def uncovered(model: TrapModel, tolerances: Tolerances) -> Tolerances:
-    """Without those that a fit's uncertainty replaces. The stray field and the RF may still drift."""
+    """The tolerances without those that a fit's uncertainty replaces.
+
+    The stray field and the RF may still drift.
+    """
     return (
         replace(tolerances, **dict.fromkeys(COVERED_BY_FIT, 0.0))
         if evidence_of(model.calibration)

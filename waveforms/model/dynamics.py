@@ -62,7 +62,7 @@ class Dynamics:
         return self.packed(np.concatenate([start[..., None], unit], axis=-1))
 
     def packed(self, states: Array) -> Array:
-        """From (rigs, state, 1 + state) to the batches that `advance` takes."""
+        """Pack (rigs, state, 1 + state) into the batches that `advance` takes."""
         packed = self.model.clusters.packed(states)[..., : self.columns]
         return to_lanes(packed.reshape(len(states), 2, -1, self.columns))
 

@@ -51,12 +51,12 @@ class Ensemble:
 
     @property
     def work(self) -> float:
-        """For one rig, in time steps of a lone ion behind a few lines."""
+        """The cost of following one rig, in the units of `pass_work`."""
         return pass_work(self.model, len(self.samples), self.linearised)
 
     @cached_property
     def searched(self) -> Ensemble:
-        """In the model that searches use, for figures that need many passes and no phases."""
+        """The same waveform in the model that searches use, for figures that need many passes and no phases."""
         return replace(self, model=search_model(self.model, len(self.samples)))
 
     @property
@@ -75,8 +75,10 @@ class Ensemble:
         tracked: int = 0,
         linearised: bool = True,
     ) -> Transfer:
-        """On rigs with the `deviations` times their rows of `factors`, and `added` (rigs, ...) to the
-        samples. Unless the motion is `linearised`, it gives the displacements alone.
+        """Play the samples on many rigs.
+
+        Each has the `deviations` times its row of `factors`, and `added` (rigs, ...) to the samples. Unless
+        the motion is `linearised`, it gives the displacements alone.
         """
         rigs = len(factors)
         varies = self.target.travel is not None and any(
@@ -104,7 +106,7 @@ class Ensemble:
 
 
 def pass_work(model: TrapModel, samples: int, linearised: bool = True) -> float:
-    """Of following one rig through so many samples, in time steps of a lone ion behind a few lines."""
+    """The cost of following one rig through so many samples, in time steps of a lone ion behind a few lines."""
     sizes, ions = np.array([len(members) for members in model.clusters.members]), len(model.ions)
     derivatives = (sizes.max() * sizes * (sizes + 1)).sum() / 8 * linearised
     per_step = ions * (0.75 * (1 + model.averaged) + len(model.rig.lines) / 30) + ions**2 / 40 + derivatives

@@ -38,7 +38,7 @@ def region_around(model: TrapModel, points: Array) -> Array:
 
 
 def escape(model: TrapModel, volts: Array, traps: tuple[Layout, Layout], region: Array) -> Escape | None:
-    """Until an ion leaves the `region`. None if the first trap does not hold the ions."""
+    """The paths until an ion leaves the `region`. None if the first trap does not hold the ions."""
     motion = Motion(
         Dynamics(model, np.zeros(1), linearised=False, region=region), volts, traps, forgiving=True
     )

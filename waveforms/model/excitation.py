@@ -27,8 +27,9 @@ class Excitation:
 
 
 def excitation(motion: Motion, times: Array) -> Excitation:
-    """On the first rig, at the starts of the samples nearest to `times`, and last once the lines have
-    settled.
+    """The excitation on the first rig.
+
+    It is taken at the starts of the samples nearest to `times`, and last once the lines have settled.
     """
     model, entering = motion.model, motion.first.basis[0].conj()
     marks = np.unique(np.rint(times / model.period).astype(int)) * model.substeps

@@ -33,7 +33,10 @@ _BEYOND_SURVEY = 8
 
 
 class Cells:
-    """They are computed when first needed. The rows are the electrodes, the stray potential and the RF."""
+    """The cells' polynomials, computed when first needed.
+
+    The rows are the electrodes, the stray potential and the RF.
+    """
 
     def __init__(self, calibration: Calibration, ion: Ion, fine: bool = False) -> None:
         self.calibration, self.ion, self._lock = calibration, ion, threading.Lock()

@@ -34,7 +34,9 @@ _CONVERGED = 2e-12
 
 @dataclass(frozen=True, eq=False)
 class StaticTrap:
-    """On each of several rigs, at one moment. A state has the positions, and then the velocities.
+    """The orbit and modes on each of several rigs, at one moment.
+
+    A state has the positions, and then the velocities.
 
     A state is `orbit` (rigs, state) + 2 Re `basis` (rigs, state, modes) @ a. The modes are those asked for.
     Where they are degenerate they mix the true ones, which have the `frequencies` (rigs, modes), in rad/s,
@@ -53,7 +55,7 @@ class StaticTrap:
 
     @cached_property
     def coordinates(self) -> ComplexArray:
-        """From a state less the orbit to the amplitudes: (rigs, modes, state)."""
+        """The matrix (rigs, modes, state) that takes a state's departure from the orbit to the amplitudes."""
         return 1j / hbar * self.basis.conj().mT @ self.form
 
     @property
@@ -73,7 +75,7 @@ def symplectic_form(model: TrapModel) -> Array:
 def static_trap(
     dynamics: Dynamics, volts: Array, asked: Layout, time: float = 0.0, near: Array | None = None
 ) -> StaticTrap:
-    """At the electrode `volts` (rigs, lines), with the RF as it is at `time`.
+    """The trap that the electrode `volts` (rigs, lines) make, with the RF as it is at `time`.
 
     The search starts where the ions are asked to be, or else `near` (rigs or 1, ions, 3).
     """
@@ -164,7 +166,7 @@ def _modes(
     path: Array,
     found: NDArray[np.bool_],
 ) -> StaticTrap:
-    """From the map `turn` over a `period`, and the state's positions on the way (rigs, steps, ...)."""
+    """The Floquet modes, from the map `turn` over a `period` and the positions on the way (rigs, steps, ...)."""
     rigs, _, size, _ = path.shape
     form, ideal = symplectic_form(model), asked.mode_frequencies(model.ions)
     patterns = asked.shapes(model.ions) * np.sqrt(np.repeat(model.species.masses, 3))
@@ -191,7 +193,7 @@ def _modes(
 def _cluster_modes(
     turn: Array, period: float, path: Array, form: Array, patterns: Array, ideal: Array
 ) -> tuple[ComplexArray, Array, ComplexArray, ComplexArray, NDArray[np.bool_]]:
-    """Their basis, frequencies, mixing and shapes, numbered like the `patterns`, and if they are stable."""
+    """One cluster's basis, frequencies, mixing and shapes, numbered like the `patterns`, and if it is stable."""
     _, steps, size, _ = path.shape
     values, vectors = np.linalg.eig(turn)
     falling = np.argsort(values.imag, axis=1)[:, :size]

@@ -86,7 +86,7 @@ def forecast(
     draws = normal_draws(count - 2, deviations, _SEED)
 
     def played(kind: str | None, rigs: int) -> Transfer:
-        """With all errors, or with the same draws of one `kind`. The first rig has none."""
+        """Play with all errors, or with the same draws of one `kind`. The first rig has none."""
         chosen = [kind in (None, deviation.kind) for deviation in deviations]
         factors = draws[: rigs - 2, chosen]
         added: Array | float = 0.0
@@ -145,7 +145,7 @@ def forecast(
 def _played(
     ensemble: Ensemble, deviations: Sequence[Deviation], factors: Array, added: Array | float = 0.0
 ) -> Transfer:
-    """On the rig as described, and then on pairs of rigs that share an RF phase."""
+    """Play on the rig as described, and then on pairs of rigs that share an RF phase."""
     phases = np.append(0, np.arange(len(factors)) // 2 * 2.4)
     factors = np.pad(factors, ((1, 0), (0, 0)))
     return ensemble.play(deviations, factors, added=added, rf_phases=phases, linearised=ensemble.linearised)

@@ -49,7 +49,7 @@ class Network:
 
 
 def find_network(cells: Cells) -> Network:
-    """Of the channels that are connected with the calibration's null, as far as its electrodes reach."""
+    """The channels that are connected with the calibration's null, as far as its electrodes reach."""
     height, found = cells.calibration.height, ChannelMap.of(cells, *_extent(cells))
     plane = found.plane / height
     passable = found.distances < NO_CHANNEL
@@ -139,7 +139,7 @@ def _centre(place: Array, network: Array) -> Array:
 
 
 def _turn(one: float, two: float) -> float:
-    """Of an ion that comes by one arm and leaves by the other."""
+    """The angle by which an ion turns, if it comes by one arm and leaves by the other."""
     return abs(abs(one - two) - np.pi)
 
 

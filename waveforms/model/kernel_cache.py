@@ -38,7 +38,10 @@ class _Cache(FunctionCache):
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Without first importing all of the compiler, as Numba would. That takes longer than a build."""
+        """Load a kernel without first importing the whole compiler.
+
+        Numba would, and that takes longer than a build.
+        """
         # Unpickling answers damage with errors of many unrelated types.
         with suppress(Exception):
             return self._load_overload(signature, context)
@@ -73,7 +76,7 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 def source_digest(module: str) -> str:
-    """Of a module, and of all that it imports from this project, however indirectly."""
+    """A hash of a module, and of all that it imports from this project, however indirectly."""
     packages, sources, waiting = {*_PACKAGES, module.partition(".")[0]}, {}, [module]
     while waiting:
         name = waiting.pop()
@@ -85,7 +88,7 @@ def source_digest(module: str) -> str:
 
 @cache
 def _read(module: str) -> tuple[bytes, tuple[str, ...]]:
-    """Its source and what it may import. Both are empty for a name that is no module."""
+    """A module's source and what it may import. Both are empty for a name that is no module."""
     package, *inner = module.split(".")
     if package not in sys.modules:
         return b"", ()

@@ -45,7 +45,7 @@ def lane_zeros(*shape: int) -> Array:
 
 
 def to_lanes(values: Array) -> Array:
-    """From (rigs, ...) to (batches, ..., 8). The last rig fills the lanes that are left over."""
+    """Rearrange (rigs, ...) into (batches, ..., 8). The last rig fills the lanes that are left over."""
     batches = -(-len(values) // LANES)
     packed = lane_zeros(batches, *values.shape[1:])
     filled = values[np.minimum(np.arange(batches * LANES), len(values) - 1)]

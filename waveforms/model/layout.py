@@ -76,7 +76,10 @@ class Well(Trap):
 
     @property
     def slots(self) -> list[int]:
-        """Its pattern with k nodes along principal axis i is the layout's mode 3 × `slots`[k] + i."""
+        """Where its modes are among the layout's.
+
+        The one with k nodes along principal axis i is mode 3 × `slots`[k] + i.
+        """
         return sorted(self.ions)
 
     def axial(self, axis: int) -> int | None:
@@ -113,7 +116,10 @@ class Well(Trap):
         return replace(self, frequencies=self.frequencies[::-1], angle=self.angle + np.pi / 2)
 
     def offsets(self, ions: Sequence[Ion]) -> Array:
-        """About how far (its ions,) each is from the middle, in m. `ions` are those of the experiment."""
+        """The approximate distance (its ions,) of each ion from the middle, in m.
+
+        `ions` are those of the experiment.
+        """
         if not self.ions:
             return np.empty(0)
         strength = (self.species or ions[0]).charge_to_mass * ions[self.ions[-1]].charge
@@ -121,14 +127,14 @@ class Well(Trap):
         return _chain(len(self.ions))[0] * length
 
     def axial_modes(self, ions: Sequence[Ion]) -> tuple[Array, Array]:
-        """In a harmonic well: the frequencies, rising, and the mass-weighted patterns (modes, its ions)."""
+        """The rising axial frequencies in a harmonic well, and the mass-weighted patterns (modes, its ions)."""
         ratios = np.array([ions[index].charge_to_mass for index in self.ions])
         lightness = np.sqrt(np.abs(ratios / (self.species or ions[0]).charge_to_mass))
         squares, patterns = np.linalg.eigh(_chain(len(self.ions))[1] * np.outer(lightness, lightness))
         return self.frequencies[self.weak] * np.sqrt(squares), (patterns * np.copysign(1, patterns[-1])).T
 
     def mode_frequencies(self, ions: Sequence[Ion]) -> Array:
-        """In a harmonic well (its ions, 3), or NaN where the request does not settle them."""
+        """The frequencies (its ions, 3) in a harmonic well, or NaN where the request does not settle them."""
         known, axial = np.full((len(self.ions), 3), np.nan), self.axial_modes(ions)[0]
         known[:, self.weak] = axial
         ratios = {ion.charge_to_mass for ion in (self.species or ions[0], *(ions[k] for k in self.ions))}
@@ -160,7 +166,7 @@ class Layout:
 
     @property
     def lowest_frequency(self) -> float:
-        """Of those that are stated, in rad/s."""
+        """The lowest of the stated frequencies, in rad/s."""
         return min(frequency for well in self.wells for frequency in well.frequencies if frequency)
 
     def well_of(self, ion: int) -> Well:
@@ -174,7 +180,7 @@ class Layout:
         return len(self.wells) == len(other.wells) and all(map(Well.is_like, self.wells, other.wells))
 
     def positions(self, ions: Sequence[Ion]) -> Array:
-        """About where each ion rests (ions, 3), in m."""
+        """The approximate place (ions, 3) at which each ion rests, in m."""
         points = np.empty((len(ions), 3))
         for well in self.occupied:
             along = well.lab_axes[well.weak]
@@ -195,7 +201,7 @@ class Layout:
         return shapes
 
     def mode_frequencies(self, ions: Sequence[Ion]) -> Array:
-        """In harmonic wells (modes,), or NaN where the request does not settle them."""
+        """The frequencies (modes,) in harmonic wells, or NaN where the request does not settle them."""
         known = np.empty((len(ions), 3))
         for well in self.occupied:
             known[well.slots] = well.mode_frequencies(ions)

@@ -27,7 +27,9 @@ _LAGRANGE = np.linalg.inv(np.vander([-1, 0, 1, 2], increasing=True))
 
 
 class _Tables(NamedTuple):
-    """For one batch of lanes. A last axis of 2 before the lanes has the real and the imaginary part.
+    """The lines' responses for one batch of lanes.
+
+    A last axis of 2 before the lanes has the real and the imaginary part.
 
     A line is `in_step` if its delay is the same whole number of steps in all lanes.
     """

@@ -49,11 +49,11 @@ class Profile:
 
     @classmethod
     def about(cls, route: Route, null: Point, reach: float = BARRIER_REACH) -> Profile:
-        """Within `reach` heights of a point of the null."""
+        """The profile within `reach` ion heights of a point of the null."""
         return _profile(route.cells, route.axis, null, reach)
 
     def energy(self, ion: Ion, volts: Array) -> Array:
-        """In eV (n,), at the electrode `volts`."""
+        """The ion's energy (n,) in eV, at the electrode `volts`."""
         column = np.append(volts, 1)
         sideways = ((column @ self.gradients[:, :-1])[:, self.across] ** 2).sum(axis=1)
         pseudo = ion.charge_to_mass * (self.gradients[:, -1] ** 2).sum(axis=1) / (4 * self.drive**2)
@@ -115,7 +115,10 @@ class MadeWell:
 
     @classmethod
     def near(cls, route: Route, ion: Ion, volts: Array, point: Array, added: Array | float = 0.0) -> MadeWell:
-        """At the electrode `volts`, with a uniform field `added`. Raises `UnstableTrapError` if none."""
+        """The well that the electrode `volts` make, with a uniform field `added`.
+
+        Raises `UnstableTrapError` if there is none.
+        """
         cells, column, height = route.cells, np.append(volts, 1), route.cells.calibration.height
         for _ in range(_SERIES_TRIED):
             terms = ion.charge_to_mass * cells.at(point, count=len(TERMS))
@@ -148,13 +151,16 @@ class MadeWell:
 
     @property
     def tilt(self) -> float:
-        """Of the slower radial mode, within a quarter turn. One that is about upright counts as +π/2."""
+        """The direction of the slower radial mode, within a quarter turn.
+
+        One that is about upright counts as +π/2.
+        """
         along, up = self.route.frame[1:] @ np.delete(self.axes, self._axial, axis=0)[0]
         return _HIGHEST_TILT - (_HIGHEST_TILT - math.atan2(up, along)) % math.pi
 
     @property
     def axis_angle(self) -> float:
-        """Between the axial mode and the trap's axis."""
+        """The angle between the axial mode and the trap's axis."""
         return math.acos(min(abs(self.axes[self._axial] @ self.route.frame[0]), 1.0))
 
     def depth(self, null: Point) -> float | None:

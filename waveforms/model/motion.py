@@ -105,7 +105,7 @@ class Motion:
         return Motion(self.dynamics, samples, self.traps, **options)  # type: ignore[arg-type]
 
     def forget_tracks(self) -> None:
-        """They are large, and are computed again if they are needed."""
+        """Free the tracks' memory. They are computed again if they are needed."""
         self._tracks.clear()
 
     def fading(self, start: int, stop: int) -> Array:
@@ -121,7 +121,7 @@ class Motion:
     def tracks(
         self, start: int, stop: int, detail: int, batch: int = 0, linearised: bool = True
     ) -> Iterator[tuple[int, Track]]:
-        """From the last block to the first: its first step from `start` on, and its track up to `stop`.
+        """Each block's first step from `start` on, and its track up to `stop`. The last block comes first.
 
         The `detail` is as `tracked`. Unless it is `linearised`, a track may have only the ions' own paths.
         """
@@ -138,7 +138,7 @@ class Motion:
                 yield block.start + steps.start, Track(*(array[steps] for array in track))  # type: ignore[arg-type]
 
     def states(self, block: Block, steps: list[int]) -> Iterator[tuple[int, Array, Array]]:
-        """On the first rig, at some rising steps of a block: the state, and the volts (lines, moments)."""
+        """The first rig's state and volts (lines, moments), at some rising steps of a block."""
         running, done = self._restart(block, 0, self.dynamics.columns), block.start
         for step in steps:
             self._advance(0, done, step, *running, None)

@@ -21,7 +21,7 @@ from waveforms.model.trap_model import TrapModel
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """At the start of some `steps`: the ions' `positions` (steps, ions, 3) without their micromotion.
+    """The ions' `positions` (steps, ions, 3) without their micromotion, at the start of some `steps`.
 
     `terms` (steps, ions, 2, 9) are the static potential's and the RF's there, times charge over mass. In
     junctions those do not tell the curvature, so the lines' `volts` (steps, lines) are kept too.
@@ -35,7 +35,7 @@ class Path:
 
     @classmethod
     def of(cls, motion: Motion, stride: int, start: int = 0, stop: int = 0) -> Path:
-        """At every step that is a multiple of `stride`, but not in long holds."""
+        """The path at every step that is a multiple of `stride`, but not in long holds."""
         blocks = [block.at(block.steps % stride == 0) for block in paths(motion, start, stop)][::-1]
         columns = ("steps", "positions", "terms", "volts")
         return cls(
@@ -60,12 +60,12 @@ class Path:
 
     @cached_property
     def curvature(self) -> Array:
-        """Of all ions together. Its eigenvalues are the squares of the modes' frequencies."""
+        """The curvature of all ions together. Its eigenvalues are the squares of the modes' frequencies."""
         return crystal_curvature(self.model, self.positions, self.trap_curvature)
 
     @property
     def micromotion(self) -> Array:
-        """Its amplitude (steps, ions), in m."""
+        """The micromotion's amplitude (steps, ions), in m."""
         return np.linalg.norm(self.terms[:, :, 1, :3], axis=-1) / self.model.drive**2
 
     def off_null(self, axis: int) -> Array:
@@ -91,7 +91,7 @@ class Path:
 
 
 def paths(motion: Motion, start: int = 0, stop: int = 0) -> Iterator[Path]:
-    """Block by block, from the last to the first."""
+    """The path of each block, from the last to the first."""
     model, dynamics = motion.model, motion.dynamics
     ratios = (model.species.charges / model.species.masses)[:, None, None]
     lines = electrode_voltages(model.rig, motion.samples[0]) if model.in_junctions else np.empty((1, 0))

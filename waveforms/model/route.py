@@ -24,7 +24,7 @@ _STRIDE, FARTHEST, _NEAR = 1 / 8, 300, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """In the field of the `cells`, along the lab `axis`.
+    """The RF null along the lab `axis`, in the field of the `cells`.
 
     Off that axis, its terms follow a `heading` (..., 3).
     """
@@ -142,7 +142,7 @@ class Route:
 
 
 def linear_route(cells: Cells) -> Route | None:
-    """Along the lab axis in which the RF is weakest, if there are potentials and a null along it."""
+    """The route along the lab axis in which the RF is weakest, if there are potentials and a null along it."""
     calibration = cells.calibration
     assert calibration.rf
     route = Route(cells, int(np.abs(calibration.rf.mathieu_q(cells.ion).diagonal()).argmin()))

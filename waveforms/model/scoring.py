@@ -104,7 +104,10 @@ class Transfer:
         tracked: int = 2,
         region: Array | None = None,
     ) -> Transfer:
-        """On the rig as described, at the four RF phases. An ion that leaves a `region` is lost."""
+        """The transfer on the rig as described, at the four RF phases.
+
+        An ion that leaves a `region` is lost.
+        """
         return cls(
             Motion(Dynamics(model, region=region), samples, target.traps, tracked=tracked, progress=progress),
             target,
@@ -200,7 +203,7 @@ def as_real(entries: ComplexArray) -> Array:
 
 
 def _errors(trap: StaticTrap, asked: Well) -> tuple[float, float, float]:
-    """Of the frequencies, the axes and the position of one well."""
+    """The errors of one well's frequencies, axes and position."""
     stated = np.flatnonzero(asked.frequencies)
     tilt = np.linalg.norm(np.cross(trap.axes[0, stated], asked.lab_axes[stated]), axis=1).max()
     return (

@@ -35,7 +35,7 @@ class LocalResponse:
 
     @classmethod
     def at(cls, model: TrapModel, points: Array, ion: Ion | None = None) -> LocalResponse:
-        """For an ion, by default the first, at `points` (..., 3) near the RF null."""
+        """The response of an ion, by default the first, at `points` (..., 3) near the RF null."""
         terms = (ion or model.ions[0]).charge_to_mass * model.cells.at(points)
         rig, rf, drive = model.rig, terms[..., -1:, CURVATURE], model.drive
         wiring = np.block([[rig.gains.T, np.zeros((len(rig.channels), 1))], [model.wiring.offsets, 1]])
@@ -56,7 +56,7 @@ class LocalResponse:
 
 @cached_with_first
 def voltage_map(model: TrapModel, plane: tuple[int, int], null: Point) -> VoltageMap:
-    """From a trap that is wanted in the `plane`, about a point of the RF `null`, to channel voltages."""
+    """The map from a trap that is wanted in the `plane`, about a point of the RF `null`, to channel voltages."""
     local = model.calibration
     if null != tuple(local.origin):
         terms = model.cells.at(np.array(null))

@@ -94,7 +94,9 @@ def _of_cluster(track: Track, species: Ions, ions: Indices) -> tuple[Track, Ions
 
 
 def output_effects(transfer: Transfer, whole: bool) -> Array:
-    """From the outputs to the residuals (rigs, outputs, residuals): all if `whole`, or else those of d."""
+    """The derivatives (rigs, outputs, residuals) by the outputs: of all residuals if `whole`, or else those
+    of d.
+    """
     motion, states = transfer.motion, transfer.motion.model.clusters.states
     pull: ComplexArray = transfer.leaving @ motion.state[..., 1:] @ np.linalg.inv(motion.first.form)
     if not whole:

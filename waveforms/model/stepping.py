@@ -266,7 +266,10 @@ def _kick(
     to: int,
     recoil: float,
 ) -> None:
-    """By the `derivatives` of an energy, in the position `at`, less the position `to`, if any."""
+    """Change the velocities by an energy's `derivatives`.
+
+    The energy depends on the position `at`, less the position `to`, if any.
+    """
     for column in range(columns):
         a, b, c = derivatives[0], derivatives[1], derivatives[2]
         if column:

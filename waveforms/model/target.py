@@ -74,7 +74,7 @@ class Promise:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """From the layout `start` to the layout `end`, keeping a `promise`.
+    """A waveform should go from the layout `start` to the layout `end`, and keep a `promise`.
 
     Where none was made, `ideal` is what the ideal M(t) does to the modes, and the waveform is to do the same.
     The last modes are to have the `displacements` that cancel measured ones, in the order of a summary. If

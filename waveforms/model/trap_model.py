@@ -57,7 +57,7 @@ class TrapModel:
 
     @cached_property
     def coarse(self) -> TrapModel:
-        """Over twice as quick, and good to about 1e-7 quanta.
+        """The model with longer steps, which is over twice as quick and good to about 1e-7 quanta.
 
         Long steps cannot follow the ions in a junction.
         """
@@ -67,7 +67,9 @@ class TrapModel:
 
     @cached_property
     def secular(self) -> TrapModel:
-        """For searches: with the RF averaged out, if that saves most of the steps, and else `coarse`.
+        """The model for searches.
+
+        It has the RF averaged out if that saves most of the steps, and is otherwise `coarse`.
 
         Its radial frequencies are good to about 0.1%, so it tells how large an excitation is, but not its
         phase after a long move.
@@ -77,7 +79,7 @@ class TrapModel:
         return averaged if saves and not self.in_junctions else self.coarse
 
     def alone(self, ion: Ion | None) -> TrapModel:
-        """With that one ion, by default the first."""
+        """The model of that one ion, by default the first."""
         return _alone(self, ion or self.ions[0])
 
     @cached_property
@@ -104,14 +106,17 @@ class TrapModel:
 
     @cached_property
     def highest_frequency(self) -> float:
-        """Of the lightest ion, in rad/s. It is about the root sum square of its three frequencies."""
+        """The lightest ion's highest possible frequency, in rad/s.
+
+        It is about the root sum square of its three frequencies.
+        """
         rf = self.cells.at(self.calibration.origin)[-1, CURVATURE]
         ratio = max(abs(ion.charge_to_mass) for ion in self.ions)
         return float(ratio * np.linalg.norm(rf) / (math.sqrt(2) * self.drive))
 
     @property
     def period(self) -> float:
-        """Of the samples, in s."""
+        """The time between samples, in s."""
         return 1 / self.rig.sample_rate
 
     @cached_property
@@ -151,7 +156,7 @@ class TrapModel:
 
     @property
     def lag(self) -> float:
-        """Of the slowest line's filters, in s."""
+        """The lag of the slowest line's filters, in s."""
         return max(line.filter.lag for line in self.rig.lines)
 
     def levels(self, low: Array, high: Array) -> tuple[Levels, ...]:
@@ -173,7 +178,7 @@ class TrapModel:
 
     @cached_property
     def memory(self) -> int:
-        """For how many samples the lines remember one."""
+        """The number of samples for which one sample still affects the lines."""
         return math.ceil(self.settling_time(self.tolerance) / self.period) + 1
 
     def settling_time(self, tolerance: float) -> float:

@@ -92,7 +92,6 @@ def _draw_chip(panel: Axes, cells: Cells, points: Array, level: float) -> None:
         norm=LogNorm(highest / 1e3, highest),
         cmap="YlOrBr",
         shading="gouraud",
-        alpha=0.8,
     )
     scale = panel.figure.colorbar(shades, panel.inset_axes((1.02, 0, 0.025, 1)))
     scale.set_label(f"pseudopotential at {MICRO * level:.0f} µm [meV]")

@@ -51,7 +51,7 @@ class Library:
 
     @property
     def layouts(self) -> list[str]:
-        """Those that a move starts or ends in."""
+        """The layouts that a move starts or ends in."""
         return list(dict.fromkeys(name for way in self.moves for name in way))
 
     @property
@@ -107,7 +107,7 @@ class Library:
 
     @threadpool_limits.wrap(1)
     def sequence(self, order: Sequence[str], *, dry_run: bool = False) -> Program:
-        """From the first layout through each other one in turn, by the quickest routes.
+        """A program from the first layout through each other one in turn, by the quickest routes.
 
         A "wait" ends what one trigger plays. With `dry_run`, simulated instruments must play it as it is
         meant.
@@ -151,7 +151,7 @@ class Library:
     def shimmed(
         self, fields: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (), *, bias: Any = None
     ) -> Library:
-        """With every move as `Program.shimmed` makes it, and the same codes wherever they meet."""
+        """The library with every move as `Program.shimmed` makes it, and the same codes wherever they meet."""
         plain = self.unshimmed or (None if self._shims else self)
 
         def on(meeting: Meeting) -> dict[Way, Program]:

@@ -41,7 +41,7 @@ FILES = ("voltages.csv", "channels.csv", "shims.csv", "wells.json")
 
 @dataclass(frozen=True, eq=False)
 class StaticWells:
-    """By each layout's name: its channel `volts` (channels,), and its `shims` (wells, 3, channels).
+    """Each layout's channel `volts` (channels,) and its `shims` (wells, 3, channels), by its name.
 
     The volts lie on the DACs' levels. A shim is in V per V/m along x, y or z in one well, and changes nothing
     in the others. `summary` is the content of wells.json.

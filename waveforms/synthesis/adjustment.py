@@ -40,7 +40,7 @@ _DAMPING = 0.1
 
 @dataclass(frozen=True, eq=False)
 class _LateObjective(Objective):
-    """Only the `last` samples may change, or with none stated those of any refinement."""
+    """An objective in which only the `last` samples may change, or by default those of any refinement."""
 
     last: int = 0
 
@@ -51,7 +51,10 @@ class _LateObjective(Objective):
 
 @dataclass(frozen=True, eq=False)
 class Adjusted(Iterate):
-    """Its residuals are counted from the `aim`. With `slopes`, those stand for its own derivatives."""
+    """A changed part, whose residuals are counted from the `aim`.
+
+    Any `slopes` stand for its own derivatives.
+    """
 
     aim: Array = field(default_factory=lambda: np.zeros(1))
     slopes: Array | None = None
@@ -101,7 +104,7 @@ class FinishedPart:
 
     @cached_property
     def limits(self) -> Limits:
-        """In codes."""
+        """The limits, in codes."""
         return self.dac.code_limits(Limits.of(self.model.wiring, self.model.period))
 
     @cached_property
@@ -140,7 +143,7 @@ class FinishedPart:
 
     @cached_property
     def roomy(self) -> Adjusted:
-        """With derivatives that serve for every small change."""
+        """The part with derivatives that serve for every small change."""
         start = self.nominal.moved_to(self.with_room(self.move))
         return replace(start, slopes=start.jacobian)
 

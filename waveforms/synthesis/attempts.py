@@ -28,7 +28,10 @@ _HARMLESS_SWING = 1e-6
 
 @dataclass(frozen=True)
 class Attempt:
-    """With at most `allowance` (s) added. `reason` says why the best so far needs it, or gives None."""
+    """One way to try a move, with at most `allowance` (s) added.
+
+    `reason` says why the best so far needs it, or gives None.
+    """
 
     way: Way
     allowance: float

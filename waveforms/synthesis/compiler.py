@@ -47,7 +47,10 @@ def refine_and_round(
     progress: Progress,
     searching: bool = True,
 ) -> QuantisedProgram:
-    """If `confining`, the refinement keeps the trap so. Without `searching`, it only meets the limit."""
+    """Compile all moves to codes.
+
+    If `confining`, the refinement keeps the trap so. Without `searching`, it only meets the error limit.
+    """
     model, moves = plain.quantiser.model, plain.quantiser.moves
     compilers = [MoveCompiler(experiment, model, move, confining, searching, progress) for move in moves]
     reshapes = experiment.extra_time is not None or any(move.trajectory.is_free for move in moves)
@@ -254,7 +257,7 @@ class MoveCompiler:
 
     @cached_property
     def _frequencies(self) -> Array:
-        """Of a lone ion in each well at the two ends, in rad/s."""
+        """The frequencies of a lone ion in each well at the two ends, in rad/s."""
         ends = zip(self.move.wanted[[0, -1]], self.move.trajectory.target.traps, strict=True)
         return np.ravel([well.frequencies for end in ends for well in made_traps(self.model, *end)])
 

@@ -100,7 +100,7 @@ def _again(quantised: QuantisedProgram, index: int) -> QuantisedMove:
 
 
 def _pushed(objective: Objective, samples: Array, aim: ComplexArray) -> tuple[Objective, Array]:
-    """With fields that add the displacements `aim` to first order.
+    """The move with fields that add the displacements `aim`, to first order.
 
     The real ions are not displaced by as much, so in an anharmonic trap the full model would mislead.
     """

@@ -27,7 +27,7 @@ class Limits:
         return bool(inside.all() and (np.abs(np.diff(samples, axis=0)) <= self.slew).all())
 
     def narrowed(self, margin: Array) -> Limits:
-        """With `margin` (channels,) kept clear, but no more than a small share of the range."""
+        """The limits with `margin` (channels,) kept clear, but no more than a small share of the range."""
         edge = np.minimum(margin, (self.high - self.low) / 200)
         return Limits(self.low + edge, self.high - edge, self.slew - np.minimum(margin, self.slew / 50))
 

@@ -78,7 +78,7 @@ class Shim:
 
 @dataclass(frozen=True, eq=False)
 class PartShims:
-    """For the `volts` (samples, channels) of a part, whose moves begin at the times `starts` (s)."""
+    """The shims for the `volts` (samples, channels) of a part, whose moves begin at the times `starts` (s)."""
 
     model: TrapModel
     trajectory: Trajectory
@@ -87,7 +87,7 @@ class PartShims:
 
     @cached_property
     def transfer(self) -> Transfer:
-        """In the secular model."""
+        """The part's motion in the secular model."""
         target, dynamics = self.trajectory.target, Dynamics(self.model.secular, np.zeros(1))
         return Transfer(Motion(dynamics, self.volts, target.traps, tracked=2), target)
 
@@ -117,7 +117,7 @@ class PartShims:
         return self._shim(wanted)
 
     def _shim(self, gradients: Array) -> Shim:
-        """For the terms (moments, points, 8) of the potential that it is to make."""
+        """The shim that makes those terms (moments, points, 8) of the potential."""
         solver, ratios = solver_of(self.model), np.array([ion.charge_to_mass for ion in self._ions])[:, None]
         terms = self._terms
         terms = replace(
@@ -151,7 +151,7 @@ class PartShims:
 
     @cached_property
     def _path(self) -> Path:
-        """Its first and its last moment are at rest."""
+        """The ions' path, whose first and last moment are at rest."""
         motion, moves = self.transfer.motion, sum(not move.held for move in self.trajectory.moves)
         moving = int(np.count_nonzero(np.diff(self.volts, axis=0).any(axis=1)))
         path = Path.of(motion, motion.model.substeps * (moving // (_MOMENTS * max(moves, 1)) + 1))
@@ -165,12 +165,12 @@ class PartShims:
 
     @cached_property
     def _squares(self) -> Array:
-        """Of the slowest mode's frequency (moments,)."""
+        """The square of the slowest mode's frequency (moments,)."""
         return np.linalg.eigvalsh(self._path.curvature)[:, 0].astype(float)
 
     @cached_property
     def _empty_wells(self) -> list[tuple[Well, Well]]:
-        """Those that are there at both ends."""
+        """The empty wells that are there at both ends."""
         first, last = (
             [well for well in layout.wells if not well.ions] for layout in self.trajectory.target.traps
         )

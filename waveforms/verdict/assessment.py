@@ -42,7 +42,7 @@ _MIXED = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """On the rig as described. `scores` has one entry for each of the `targets`.
+    """The checks on the rig as described. `scores` has one entry for each of the `targets`.
 
     `headroom` is the least share of any channel's range that is left, and `breach` describes a voltage or a
     slew beyond its limit. `transfers` are the parts' motions, and `wells` has the first and last layout as
@@ -239,7 +239,7 @@ def assess_foreign(
     parts: Sequence[Array],
     progress: Progress,
 ) -> Assessment:
-    """As `assess`, for samples that may have been made for another rig altogether."""
+    """The same as `assess`, for samples that may have been made for another rig altogether."""
     try:
         return assess(experiment, model, targets, parts, None, progress)
     except UnstableTrapError as error:
@@ -252,7 +252,7 @@ def assess_foreign(
 
 
 def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progress: Progress) -> Score | None:
-    """None if the plain samples do not hold the ions."""
+    """The score before any refinement, or None if those samples do not hold the ions."""
     try:
         model, pairs = plain.quantiser.model, zip(plain.parts, plain.targets(parts), strict=True)
         region = _region(plain)
@@ -267,7 +267,10 @@ def score_unrefined(parts: Sequence[Trajectory], plain: QuantisedProgram, progre
 
 
 def _region(program: QuantisedProgram) -> Array:
-    """Beyond it an ion counts as lost. Following it further would compute the field all along its flight."""
+    """The region beyond which an ion counts as lost.
+
+    Following it further would compute the field all along its flight.
+    """
     places = np.vstack([move.positions.reshape(-1, 3) for move in program.quantiser.moves])
     return region_around(program.quantiser.model, places)
 

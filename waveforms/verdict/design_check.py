@@ -69,7 +69,7 @@ def _in_step_with_rf(model: TrapModel) -> list[str]:
 
 
 def _exact_warnings(model: TrapModel, move: Move) -> tuple[str, ...]:
-    """Of the fields and couplings that the channels cannot null."""
+    """Warnings of the fields and couplings that the channels cannot null."""
     turn = move.exact_turn
     assert turn
     outline, mapping = np.linspace(0, move.duration, 101), map_of(model, turn.start[0])
@@ -82,7 +82,7 @@ def _exact_warnings(model: TrapModel, move: Move) -> tuple[str, ...]:
 
 
 def _soft_warnings(move: Move) -> list[str]:
-    """Of the terms that its two layouts give up."""
+    """Warnings of the terms that a move's two layouts give up."""
     move.volts(np.zeros(1))
     return [
         shortfall

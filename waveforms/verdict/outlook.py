@@ -112,7 +112,9 @@ def look_ahead(
     program: QuantisedProgram | None,
     progress: Progress,
 ) -> Outlook | None:
-    """For the `parts` of a `program`, or of samples from elsewhere. None if they barely hold the ions.
+    """The forecast for the `parts` of a `program`, or of samples from elsewhere.
+
+    None if they barely hold the ions.
 
     `exact` is what each does on the rig as described.
     """
@@ -159,7 +161,8 @@ def forecast_part(
     progress: Progress = silent,
     exact: Transfer | None = None,
 ) -> tuple[Forecast, Ensemble]:
-    """Of the `volts` (samples, channels) that one trigger plays, with the rigs that it was made on.
+    """The forecast for the `volts` (samples, channels) that one trigger plays, and the rigs that it was made
+    on.
 
     Interpolators are followed exactly here, with the rounding of their outputs that no filter can stand for.
     """

@@ -48,7 +48,10 @@ def searches_for_fastest(experiment: Experiment) -> list[int]:
 
 
 def with_fastest(experiment: Experiment, attempt: Attempt) -> Experiment:
-    """With the shortest durations that are found to build. If none is, with the longest that was tried."""
+    """The experiment with the shortest durations that are found to build.
+
+    If none builds, it has the longest that was tried.
+    """
     open_steps = searches_for_fastest(experiment)
     if not open_steps:
         return experiment
@@ -155,7 +158,10 @@ def _first_that_works(experiments: list[Experiment], attempt: Attempt, most: int
 
 
 def _gentler_turns(experiment: Experiment) -> dict[tuple[float, float], Experiment]:
-    """By their frequencies, if it begins with a crystal's turn. The voltages go with the two's difference."""
+    """Gentler variants by their frequencies, if it begins with a crystal's turn.
+
+    The voltages grow with the difference of the two frequencies.
+    """
     first, *later = experiment.protocol
     if len(experiment.ions) == 1 or not isinstance(first, Rotation) or not first.frequencies:
         return {}
@@ -181,7 +187,7 @@ def _narrowest(failed: Summary) -> RangeError:
 
 
 def _widened(experiment: Experiment, share: float) -> Experiment:
-    """With every line's limits and every channel's range wider by `share`.
+    """The experiment with every line's limits and every channel's range wider by `share`.
 
     More gain stands in for the range.
     """

@@ -83,7 +83,7 @@ def forecast_sentence(summary: Mapping[str, Any]) -> str:
 
 
 def time_text(seconds: float) -> str:
-    """With the unit that suits it."""
+    """A time with the unit that suits it."""
     scale, unit = next(
         (choice for choice in ((1, "s"), (1e3, "ms"), (1e6, "µs")) if abs(seconds) * choice[0] >= 0.99995),
         (1e9, "ns"),
@@ -134,7 +134,10 @@ def _forecast(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _worst_modes(summary: Mapping[str, Any]) -> list[str]:
-    """For several ions. The summary has the frequencies of the last part only."""
+    """The line that names a crystal's most displaced modes.
+
+    The summary has the frequencies of the last part only.
+    """
     displaced = summary.get("expected_displacements", ())
     if len(displaced) <= 3 or len(summary["part_forecasts"]) > 1 or not max(displaced) > 0:
         return []

@@ -32,7 +32,7 @@ class Survey:
 
 
 def survey(transfers: Sequence[Transfer]) -> Survey:
-    """Of the parts of a program, one after another."""
+    """Survey the parts of a program, one after another."""
     excursion, micromotion, softest, start, repulsive = 0.0, 0.0, math.inf, 0.0, []
     for transfer in transfers:
         motion, target, model = transfer.motion, transfer.target, transfer.motion.model

@@ -25,7 +25,7 @@ _SHALLOW = 2.5e-3
 
 
 def made_entry(made: MadeWell, depth: float | None) -> dict[str, Any]:
-    """Of one ion alone."""
+    """A well's entry in a summary, for one ion alone."""
     radial = made.radial_frequencies / _TURN
     return {
         "ion": made.ion.name,
@@ -85,7 +85,10 @@ def shortfalls(model: TrapModel, axis: int, layout: Layout, volts: Array) -> lis
 
 
 def _made(model: TrapModel, route: Route, well: Well, electrodes: Array, cancelled: bool = False) -> MadeWell:
-    """If its added field is `cancelled`, as by the stray field that it is meant for."""
+    """The well as it is made.
+
+    Its added field may be `cancelled`, as by the stray field that it is meant for.
+    """
     added = -np.array(well.field) * cancelled
     return MadeWell.near(route.of(well), well.species or model.ions[0], electrodes, well.point, added)
 

@@ -9,7 +9,7 @@ _IONS_NAMED = 6
 
 
 def well_line(well: Mapping[str, Any]) -> str:
-    """From an entry of `verdict.wells`."""
+    """One line for an entry of `verdict.wells`."""
     slower, faster = (frequency / 1e3 for frequency in well["radial_frequencies_hz"])
     facts = [
         f"{well['frequency_hz'] / 1e3:.1f} kHz",

@@ -101,7 +101,7 @@ def draw_misses(found: SurveyFit, path: Path, kind: str) -> None:
 def _new_tables(
     start: Findings, paths: Sequence[Path], plane: tuple[int, int]
 ) -> tuple[list[SurveyTable], tuple[str, ...]]:
-    """Without any that the calibration has learnt from already, and with a warning for each of those."""
+    """The tables that the calibration has not learnt from yet, and a warning for each other one."""
     evidence, tables, warnings = evidence_of(start.calibration), [], []
     seen = set(evidence.digests if evidence else ())
     for path in paths:

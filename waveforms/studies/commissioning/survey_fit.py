@@ -63,7 +63,7 @@ class SurveyFit:
         scale_prior: float = USUAL["common"],
         camera: Camera = "auto",
     ) -> SurveyFit:
-        """For the calibration of the `route`."""
+        """Fit the calibration of the `route` to the tables."""
         calibration, whole = route.cells.calibration, Measurements.joined([table.data for table in tables])
         read = np.flatnonzero(np.isfinite(whole.values).any(axis=1))
         owners, rows = np.array(
@@ -96,7 +96,7 @@ class SurveyFit:
 
     @property
     def chi_square(self) -> float:
-        """For each value, by fits that have not seen its row."""
+        """The χ² for each value, by fits that have not seen its row."""
         return float(np.mean((self.fit.left_out / self.fit.expected)[self.fit.used] ** 2))
 
     def failure(self) -> str | None:

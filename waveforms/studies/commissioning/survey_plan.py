@@ -121,7 +121,7 @@ class SurveyPlan:
 
 @threadpool_limits.wrap(1)
 def plan_survey(experiment: Experiment, count: int) -> SurveyPlan:
-    """For the experiment's first ion, from its present calibration."""
+    """The traps to measure with the experiment's first ion, given its present calibration."""
     if not 1 <= count <= MOST_TRAPS:
         raise InputError(f"--count: {count} is out of range. Plan 1 to {MOST_TRAPS} traps.")
     try:
@@ -274,7 +274,7 @@ def _stay_stable(known: Uncertainty, readings: Readings) -> np.ndarray:
 
 
 def _worst_depths(known: Uncertainty, route: Route, volts: Array, places: Array) -> Array:
-    """In eV (traps,), along the axis: on the worst of the drawn chips, for the well nearest to each place."""
+    """The axial depth (traps,) in eV of the well nearest to each place, on the worst of the drawn chips."""
     calibration, ion, along = route.cells.calibration, known.ion, places[:, route.axis]
     reach = np.abs(along - calibration.origin[route.axis]).max() / calibration.height + 3
     profile = Profile.about(route, tuple(calibration.origin), float(np.ceil(reach)))

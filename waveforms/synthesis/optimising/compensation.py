@@ -150,7 +150,10 @@ class _Lines:
         return cut, lead, needed
 
     def equalised(self, sharpness: float) -> Array:
-        """As many samples as are wanted, which may need that its ends are at rest for long enough."""
+        """Samples that give all lines the same response.
+
+        They are as many as the wanted ones, whose ends must rest for long enough.
+        """
         shares = self.gains**2 / (self.gains**2).sum(axis=0)
         held = sharpness / np.sinc(self.frequencies * self.period) + (1 - sharpness) * self.responses.mean(
             axis=1

@@ -93,7 +93,9 @@ class Effects:
         return cost + 1e4 * np.trace(cost[0]) * self.unknown[np.ix_(channels, channels)]
 
     def size(self, changes: Array, samples: Indices) -> Array:
-        """For `changes` (samples, channels): the shift in µm or the relative curvature, whichever is more."""
+        """The size of `changes` (samples, channels): the shift in µm or the relative curvature, whichever is
+        more.
+        """
         places = self._places(samples) if len(self.shifts) > 1 else [0]
         rows = np.concatenate([1e6 * self.shifts[places], self.curvature[places]], axis=1)
         return np.abs(rows @ changes[..., None]).max(axis=(1, 2))

@@ -123,7 +123,7 @@ class Iterate:
 
     @cached_property
     def channels(self) -> Indices:
-        """Those that may change."""
+        """The channels that may change."""
         return self.objective.effects.strongest(np.arange(self.window.start, self.window.stop))
 
     @cached_property
@@ -149,7 +149,7 @@ class Iterate:
 
     @property
     def mixing_error(self) -> float:
-        """Of the modes' squeezing and exchange, whether or not the objective steers them."""
+        """The error from the modes' squeezing and exchange, whether or not the objective steers them."""
         return float(
             (self.transfer.residuals[:, : -2 * self.transfer.misses.shape[1]] ** 2).sum(axis=1).mean()
         )
@@ -174,7 +174,7 @@ class Iterate:
         return Confinement(self.transfer.motion, self.window, _FLOOR * self.objective.softest**2)
 
     def metric(self, basis: Array | None = None) -> Metric:
-        """For the samples of the window, with the one before and the one after, or for a smooth `basis`."""
+        """The cost of a change to the window's samples and their two neighbours, or to a smooth `basis`."""
         objective, channels, gains = self.objective, self.channels, self.objective.model.channel_gains
         reach = np.abs(self.samples * gains).max() / gains[channels]
         smooth = max(0.5 / (objective.frequencies.max() * objective.model.period), 0.5)
@@ -194,7 +194,7 @@ class Iterate:
         return Iterate(self.objective, samples, self.transfer.moved_to(samples - self.objective.push))
 
     def changed(self, change: Array) -> Iterate | None:
-        """With `change` added to the last samples of the channels, unless that loses an ion."""
+        """The iterate with `change` added to the last samples of the channels, unless that loses an ion."""
         samples = self.samples.copy()
         samples[-len(change) :, self.channels] += change
         try:
@@ -204,7 +204,9 @@ class Iterate:
 
 
 def mixing_work(objective: Objective, samples: int) -> float:
-    """Of the derivatives of squeezing and exchange, if it steers them, in the units of `pass_work`."""
+    """The cost of the derivatives of squeezing and exchange, if they are steered, in the units of
+    `pass_work`.
+    """
     model = objective.model
     per_step = sum(
         len(ions) ** 3 * (len(model.rig.lines) / 12 + len(ions) ** 2 / 6) for ions in model.clusters.members
@@ -245,8 +247,9 @@ def descend(
 
 
 def within_mixing_limit(iterate: Iterate, limit: float) -> Iterate:
-    """With squeezing and exchange just below `limit`, if they can be steered there. Going further would only
-    add voltages that cancel on no real rig.
+    """Bring squeezing and exchange just below `limit`, if they can be steered there.
+
+    Going further would only add voltages that cancel on no real rig.
     """
     objective, damping = replace(iterate.objective, mixing=True), 10 * limit
     # Between parting ions, curvature without a force takes large voltages.

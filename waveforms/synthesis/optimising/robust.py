@@ -140,7 +140,7 @@ class _Candidate:
 
     @property
     def excess(self) -> float:
-        """By how many limits its squeezing and exchange exceed their share of the limit."""
+        """How far squeezing and exchange exceed their share of the error limit, in units of that limit."""
         return max(self.iterate.mixing_error / self.error_limit - _NEAR_LIMIT, 0) if self.error_limit else 0.0
 
     def merit(self, usual_noise: float) -> float:
@@ -155,7 +155,7 @@ class _Candidate:
         return quanta * (1 + np.count_nonzero(self.weights == 0))
 
     def jacobian(self, basis: Array) -> Array:
-        """Of the `spread`: (residuals, functions, channels)."""
+        """The derivatives (residuals, functions, channels) of the `spread`."""
         motion, iterate = self.drawn.motion, self.iterate
         effects, narrow = (
             self.weights[:, None, None] * output_effects(self.drawn, False),
@@ -173,7 +173,7 @@ class _Candidate:
         )
 
     def changed(self, change: Array) -> _Candidate | None:
-        """With `change` added, unless that breaks a limit or loses an ion."""
+        """The candidate with `change` added, unless that breaks a limit or loses an ion."""
         iterate = self.iterate.changed(change)
         if iterate is None or not iterate.objective.limits.holds(iterate.samples[1:-1]):
             return None

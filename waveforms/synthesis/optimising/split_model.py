@@ -54,7 +54,10 @@ _PLACE, _CHARGE_TO_MASS, _SECOND, _THIRD, _FOURTH, _BY_LINE = 0, 1, 2, 5, 8, 9
 
 @dataclass(frozen=True, eq=False)
 class SplitModel:
-    """For a `split` that takes `duration` (s). `aims` are the survey of its move, with its own `aim`."""
+    """The axial model of a `split` that takes `duration` (s).
+
+    `aims` are the survey of its move, with its own `aim`.
+    """
 
     setting: Setting
     split: Split
@@ -78,7 +81,7 @@ class SplitModel:
         return max(math.ceil(_STEPS_PER_PERIOD * self.fastest * self.duration), _FEWEST_STEPS)
 
     def quanta(self, gone: Array, detuning: Array, effort: Array) -> Array:
-        """On each rig, for the share `gone` of the way, the `detuning` and the `effort` (steps,)."""
+        """The quanta on each rig, for the share `gone` of the way, the `detuning` and the `effort` (steps,)."""
         model, step, (asked, table) = self.setting.model, self.duration / (self.steps - 1), self._tables
         missing, tunable, raising, lowering = (
             np.interp(gone, np.linspace(0, 1, _TABLE), row) for row in asked
@@ -107,7 +110,9 @@ class SplitModel:
 
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
-        """Along the way outwards, for the gentlest voltages and per unit of curvature that is added to them.
+        """The model's coefficients along the way outwards.
+
+        They are for the smallest voltages, and per unit of curvature that is added to them.
 
         The first (4, way) has the curvature that the ends ask to add, the part that can be detuned, and the
         room that adding or removing one unit takes. The second (way, ions, entries, 2) has the ion's place,
@@ -158,9 +163,11 @@ class SplitModel:
 
     @cached_property
     def _errors(self) -> tuple[Array, Array]:
-        """Of the gains, the delays and the images (3, directions, rigs), and then the stray field and the
-        factor on the curvature (2, rigs). The first direction is that of all lines together, and the first
-        rig is as described.
+        """The drawn errors.
+
+        First come the gains, the delays and the images (3, directions, rigs), and then the stray field and
+        the factor on the curvature (2, rigs). The first direction is that of all lines together, and the
+        first rig is as described.
         """
         model, stated = self.setting.model, self.tolerances
         count = (self._tables[1].shape[2] - _BY_LINE) // 3
@@ -198,8 +205,9 @@ def _follow(
     state: Array,
     now: Array,
 ) -> None:
-    """By leapfrog steps. `course` (steps, 5) has the way gone, the added curvature, their rates and the
-    sawtooth.
+    """Integrate by leapfrog steps.
+
+    `course` (steps, 5) has the way gone, the added curvature, their rates and the sawtooth.
 
     The `state` (3, ions, rigs) holds the departures from the design, their speeds and their accelerations.
     """

@@ -42,7 +42,10 @@ _ITERATIONS, _STEPS = (8, 25), 4e4
 
 
 def scheduled_styles(move: Move, duration: float, tolerances: Tolerances) -> Iterator[Style]:
-    """For a move's splits in `duration` (s), each shaped from another beginning. The best come first."""
+    """Schedules for a move's splits in `duration` (s), each optimised from another start.
+
+    The best come first.
+    """
     timings = [_Timing(move, duration, tolerances, leaning) for leaning in _LEANINGS]
     seeds = [(timing, *seed) for timing in timings if timing.holds for seed in timing.seeds()]
     costs = np.array([timing.quanta(values, travel) for timing, values, travel in seeds])

@@ -68,7 +68,7 @@ class Choices:
     sharpness: float = 1.0
 
     def changed(self, name: str, value: Any) -> Choices:
-        """With another value of one choice, which may be the style's."""
+        """The same choices with another value of one, which may be the style's."""
         if hasattr(self.style, name):
             return replace(self, style=replace(self.style, **{name: value}))
         return replace(self, **{name: value})
@@ -90,7 +90,7 @@ class Start:
 
 @dataclass(frozen=True, eq=False)
 class StartSearch:
-    """For a `move` that may take `length` samples in all."""
+    """The search for the quietest design of a `move` that may take `length` samples in all."""
 
     model: TrapModel
     move: SampledMove
@@ -138,7 +138,10 @@ class StartSearch:
         return None if start is None or score == math.inf else (start, score)
 
     def start(self, choices: Choices, biased: bool = False) -> Start | None:
-        """Without any `bias`, unless it is `biased`. None if the rig cannot make it."""
+        """The start that the `choices` give, without any `bias` unless it is `biased`.
+
+        None if the rig cannot make it.
+        """
         model, move = self.model, self.move
         heights = np.ptp(move.positions, axis=0).max() / model.calibration.height
         width = round(choices.smoothing * self.length * (_SHORT_WAY / heights if heights > _LONG_WAY else 1))

@@ -37,14 +37,14 @@ _ROOM_IN_TERMS = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """At evenly spaced times: the channel `volts` (n, channels), and the ions' `positions` (n, ions, 3)."""
+    """The channel `volts` (n, channels) and the ions' `positions` (n, ions, 3), at evenly spaced times."""
 
     volts: Array
     positions: Array
 
 
 def solve_course(setting: Setting, guides: Sequence[Guide], count: int) -> Course:
-    """At `count` moments. Raises if the electrodes cannot hold a well on its way."""
+    """The course at `count` moments. Raises if the electrodes cannot hold a well on its way."""
     share = np.linspace(0, 1, count)
 
     slowly = cache(partial(survey, setting, guides, _STATIONS))
@@ -67,7 +67,7 @@ def solve_course(setting: Setting, guides: Sequence[Guide], count: int) -> Cours
 
 
 def survey(setting: Setting, guides: Sequence[Guide], count: int) -> list[Aim]:
-    """At `count` even steps of each guide's progress, made infinitely slowly."""
+    """The guides' aims at `count` even steps of their progress, for an infinitely slow move."""
     steps = np.linspace(0, 1, count)
     return _settled(setting, guides, [guide.aim(setting, steps, None) for guide in guides], None)[0]
 
@@ -90,7 +90,10 @@ def stiffening(setting: Setting, aims: Sequence[Aim], aim: Aim) -> tuple[Array, 
 
 
 def affordable_share(taken: Array, effort: Array | float) -> Array:
-    """Of a change that would take that share of the room: all if it is small, else what takes `effort`."""
+    """How much of a change to make, if all of it would use the share `taken` of the room.
+
+    A small one is made whole, and a large one uses `effort`.
+    """
     return effort / ((taken**_NORM + effort**_NORM) ** (1 / _NORM)).clip(min=1e-300)
 
 
@@ -108,7 +111,7 @@ def _settled(
 
 
 def _smoothed(setting: Setting, guides: Sequence[Guide], aims: list[Aim], volts: Array) -> Array:
-    """Averaged over about a period, and then with the axial force of each passage put right again.
+    """The voltages averaged over about a period, with the axial force of each passage then put right again.
 
     Few electrodes make the lesser terms only by quick swings, which unequal filters would turn into kicks.
     """

@@ -76,7 +76,7 @@ class Setting:
     smoothness: int
 
     def ramp(self, share: Array) -> Array:
-        """From rest at 0 to rest at 1."""
+        """The share of the way that is gone at each `share` of the time. It starts and ends at rest."""
         shape, edge = smooth_ramp(self.smoothness + self.style.smoothness), (1 - self.style.cruise) / 2
         if not self.style.cruise:
             return shape(share)
@@ -86,12 +86,15 @@ class Setting:
         return np.where(share < 0.5, gone, 1 - gone)
 
     def acceleration(self, places: Array) -> Array:
-        """Of `places` at evenly spaced times, which are at rest at both ends."""
+        """The acceleration of `places` at evenly spaced times, which are at rest at both ends."""
         inner = np.diff(places, 2, axis=0) * ((len(places) - 1) / self.duration) ** 2
         return np.concatenate([0 * places[:1], inner, 0 * places[:1]])
 
     def points(self, places: Array) -> Array:
-        """On the RF null (..., 3). Raises `RefusedError` where the calibration has none."""
+        """The points (..., 3) of the RF null at those `places`.
+
+        Raises `RefusedError` where the calibration has none.
+        """
         points, calibration = self.route.points(places), self.model.calibration
         if not (gaps := np.isnan(points[..., 0])).any():
             return points
@@ -129,7 +132,7 @@ Survey = Callable[[], Aim]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Guide(ABC):
-    """From the wells `start` to the wells `end`, which hold the same ions."""
+    """Leads from the wells `start` to the wells `end`, which hold the same ions."""
 
     start: tuple[Well, ...]
     end: tuple[Well, ...]
@@ -147,11 +150,14 @@ class Guide(ABC):
 
     @abstractmethod
     def mode_groups(self, axis: int) -> list[ModeGroup] | None:
-        """Its promise, or None if it makes none."""
+        """The groups of modes that keep their quanta, or None if it promises nothing."""
 
     @abstractmethod
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
-        """At even shares (n,) of the duration, from 0 to 1. With no `survey`, this is for that survey."""
+        """The terms at even shares (n,) of the duration, from 0 to 1.
+
+        With no `survey`, they are for that survey.
+        """
 
     def relaxed(self, setting: Setting, aim: Aim, volts: Array) -> tuple[Aim, float]:
         """The aim with its ions nearer to their rest at `volts` (n, channels), and how far (m) they moved."""
@@ -215,7 +221,7 @@ class Carry(Guide):
         return Aim(Terms.joined(parts), centres[:, None] + blend(offsets, progress))
 
     def _barriers(self, setting: Setting, places: Array, progress: Array) -> Terms:
-        """On each side, the energy at the distance where the end wells reach their depth."""
+        """The terms that keep the depth: on each side, the energy at the distance of the end wells' barriers."""
         model, wells, height = setting.model, (self.start[0], self.end[0]), setting.model.calibration.height
         profile = Profile.about(setting.route, wells[0].null, 16 + math.ceil(np.ptp(places) / height))
         ion, distances = wells[0].species or model.ions[0], []
@@ -229,5 +235,5 @@ class Carry(Guide):
 
 
 def blend(ends: Array | list, progress: Array) -> Array:
-    """From `ends`[0] at a `progress` (n,) of 0 to `ends`[1] at 1."""
+    """Interpolate from `ends`[0] at a `progress` (n,) of 0 to `ends`[1] at 1."""
     return np.array(ends[0]) + np.multiply.outer(progress, np.subtract(ends[1], ends[0]))

@@ -35,7 +35,7 @@ _ALIKE = 0.01
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Move:
-    """From the layout `start` to the layout `end` along the lab `axis`, unless it is only `held`.
+    """A change from the layout `start` to the layout `end` along the lab `axis`, unless it is only `held`.
 
     Each of the `guides` leads one well, or two that part or meet. `step` is its place in the protocol, from
     0. The voltages are found when first used, since a check needs only the ends.
@@ -136,7 +136,7 @@ class Move:
         )
 
     def positions(self, time: Array) -> Array:
-        """Of the ions (n, ions, 3)."""
+        """The ions' designed positions (n, ions, 3)."""
         return self._between(self._course.positions, time)
 
     def curvature(self, time: Array) -> Array:

@@ -52,8 +52,9 @@ _LEAVING, _UNLIKE = 2.0, 20.0
 
 
 class _Way(NamedTuple):
-    """At each moment: the two groups' mean `places` and `curvatures` (n, 2), and each ion's place in its
-    group.
+    """The way of two groups of ions.
+
+    At each moment it has their mean `places` and `curvatures` (n, 2), and each ion's place in its group.
 
     `progress` (n,) blends the other terms from the first layout's to the last one's. `field` (n,) is in V/m.
     """
@@ -81,7 +82,7 @@ class PairAim(Aim):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pair(Guide):
-    """Of the ions in the order of rising position, so many are in the `lower` group."""
+    """A guide for two groups of ions. By rising position, the first `lower` ions form the lower group."""
 
     lineup: tuple[int, ...]
     lower: int
@@ -94,7 +95,7 @@ class Pair(Guide):
 
     @abstractmethod
     def way(self, setting: Setting, share: Array, survey: Survey | None) -> _Way:
-        """As for `aim`."""
+        """The two groups' way, with the same arguments as `aim`."""
 
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
         way = self.way(setting, share, survey)
@@ -144,7 +145,7 @@ class Pair(Guide):
         return null_space(self._members.T)
 
     def _end_places(self, setting: Setting) -> tuple[Array, Array]:
-        """At the two rests: the groups' mean places (2, 2), and the ions' offsets from those (2, ions)."""
+        """The groups' mean places (2, 2) in the two end layouts, and the ions' offsets from those (2, ions)."""
         places = np.array([rest.positions[self.ions, setting.route.axis] for rest in setting.rests])
         means = places @ self._members / self._members.sum(axis=0)
         return means, places - means @ self._members.T
@@ -270,7 +271,10 @@ class Split(Pair):
         return _Way(blend(means, progress), curvatures, offsets, progress, effort, field)
 
     def harmonic_curvature(self, setting: Setting, distance: Array) -> Array:
-        """Of a single well that holds the two groups at that `distance` (n,). No detuning goes below it."""
+        """The curvature of a single well that holds the two groups at that `distance` (n,).
+
+        No detuning goes below it.
+        """
         distances = np.diff(self._end_places(setting)[0])[:, 0]
         return (
             self._end_terms(setting)[distances.argmin(), :, AXIAL_CURVATURE].mean()
@@ -278,7 +282,7 @@ class Split(Pair):
         )
 
     def usual_progress(self, setting: Setting, share: Array, surveyed: PairAim) -> Array:
-        """From the `share` of the time to that of the way, where no schedule says otherwise."""
+        """The share of the way that is gone at each `share` of the time, where no schedule says otherwise."""
         softest = self.softest(setting, surveyed)
         steps, distance = np.linspace(0, 1, len(softest)), np.diff(surveyed.way.places)[:, 0]
         span, sag = abs(math.log(distance[-1] / distance[0])), np.log(softest / softest[[0, -1]].max())
@@ -292,7 +296,10 @@ class Split(Pair):
 
 
 def stiffening_effort(effort: float, gone: Array, finished: Array | float) -> Array:
-    """At the share `gone` of a split's way outwards. `finished` wells take all the voltage that they need."""
+    """The share of the spare voltage that stiffens a split, at the share `gone` of its way outwards.
+
+    `finished` wells take all that they need.
+    """
     return (effort + (1 - effort) * finished) * rising(gone, _STIFFENING)
 
 

@@ -69,7 +69,7 @@ class Passage(Carry):
     in_junction = True
 
     def mode_groups(self, axis: int) -> list[ModeGroup]:
-        """None is promised. Forcing modes apart that nearly meet would take a fragile waveform."""
+        """It promises nothing, since forcing apart modes that nearly meet would take a fragile waveform."""
         return []
 
     def aim(self, setting: Setting, share: Array, survey: Survey | None) -> Aim:
@@ -247,7 +247,7 @@ def _scales(axial: Array) -> Array:
 
 
 def _softened(wanted: Array, most: Array, share: Array) -> Array:
-    """Smoothly below the `most`, but as `wanted` at both ends."""
+    """The `wanted` axial curvature, brought smoothly below the `most` except at the two ends."""
     factor = (1 + (wanted / most) ** 4) ** -0.25
     return wanted * factor / blend(factor[[0, -1]], rising(share, 1.0))
 

@@ -90,13 +90,13 @@ def untimed_parts(experiment: Experiment, model: TrapModel) -> tuple[Trajectory,
 
 
 def shared_model(experiments: Sequence[Experiment]) -> TrapModel:
-    """For all moves of several experiments with one trap, rig and set of ions. It couples all the ions."""
+    """One model for several experiments with the same trap, rig and ions. It couples all the ions."""
     in_junctions = any(model_of(experiment).in_junctions for experiment in experiments)
     return replace(TrapModel.of(experiments[0]), in_junctions=in_junctions)
 
 
 def model_of(experiment: Experiment) -> TrapModel:
-    """With the ions in as many clusters as the protocol keeps far apart."""
+    """The experiment's model, with the ions in as many clusters as the protocol keeps far apart."""
     model = TrapModel.of(experiment)
     travels = any(isinstance(step, steps.Move | steps.Transport) for step in experiment.protocol)
     if len(model.ions) <= _ALWAYS_COUPLED and not (travels and has_channels(model.cells)):
@@ -111,7 +111,7 @@ def model_of(experiment: Experiment) -> TrapModel:
 
 
 def clustered(model: TrapModel, layouts: Sequence[Layout], duration: float) -> TrapModel:
-    """For ions that pass through the `layouts`, and move for that `duration` (s)."""
+    """The model with clusters for ions that pass through the `layouts`, and move for that `duration` (s)."""
     species, coupled = model.species, np.eye(len(model.ions), dtype=bool)
     strengths = species.coulomb[..., 0] / np.sqrt(np.outer(species.masses, species.masses))
     for layout in layouts:

@@ -37,7 +37,7 @@ _DEGENERACY_WIDTH = 0.1
 
 
 def wanted_curvature(model: TrapModel, route: Route, well: Well, trace: float) -> Array:
-    """In lab axes (3, 3), for a well whose three squared frequencies sum to `trace`."""
+    """The curvature (3, 3) in lab axes of a well whose three squared frequencies sum to `trace`."""
     if all(well.frequencies):
         return in_space(well, well.curvature, trace)
     axial = well.frequencies[well.weak] ** 2
@@ -57,7 +57,7 @@ def wanted_curvature(model: TrapModel, route: Route, well: Well, trace: float) -
 
 
 def image_nearness(model: TrapModel, frequencies: Array) -> Array:
-    """For each frequency (rad/s): 1 on a multiple of the sample rate, and near 0 where no image drives it."""
+    """How near each frequency (rad/s) is to an image: 1 on a multiple of the sample rate, and 0 far from any."""
     rate = 2 * np.pi * model.rig.sample_rate
     distance = frequencies - rate * np.maximum(np.rint(frequencies / rate), 1)
     return 1 / (1 + (distance / min(_IMAGE_SHARE * rate, _IMAGE_WIDTH)) ** 2) ** 2
@@ -114,7 +114,9 @@ def _free_choice(model: TrapModel, axis: int, well: Well) -> tuple[float, float]
 
 
 def _mode_cost(model: TrapModel, route: Route, well: Well, volts: Array) -> Array:
-    """For each row of `volts`: about the number of the crystal's radial modes that lie badly."""
+    """About how many of the crystal's radial modes lie near an image or another mode, for each row of
+    `volts`.
+    """
     crystal = replace(model, ions=tuple(model.ions[ion] for ion in well.ions), grouping=())
     positions = np.outer(well.offsets(model.ions), np.eye(3)[route.axis])
     curvatures = [LocalResponse.at(model, well.point, ion).made(volts)[1] for ion in crystal.ions]

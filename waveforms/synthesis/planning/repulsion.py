@@ -16,7 +16,10 @@ from waveforms.synthesis.planning.trajectory import Trajectory
 
 
 def move_repulsion(model: TrapModel, move: Move) -> tuple[RepulsiveSegment, ...]:
-    """Of its M(t), with the third axis, which by Laplace's equation takes up every change in the trace."""
+    """Where a move's M(t) repels.
+
+    The third axis counts too, since by Laplace's equation it takes up every change in the trace.
+    """
     if not (turn := move.turn):
         return ()
     mapping = map_of(model, turn.start[0])
@@ -36,7 +39,7 @@ def designed_repulsion(model: TrapModel, parts: Sequence[Trajectory]) -> list[tu
 
 
 def played_repulsion(path: Path, start: float) -> list[RepulsiveSegment]:
-    """Along a path of single steps, which is `start` (s) into the program."""
+    """Where the trap repels along a path of single steps, which is `start` (s) into the program."""
     values, vectors = np.linalg.eigh(path.curvature)
     lowest, time, found = values[:, 0], start + path.time, []
 

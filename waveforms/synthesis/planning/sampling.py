@@ -57,7 +57,7 @@ class SampledMove:
 
 
 def unplayed_rest(model: TrapModel) -> float:
-    """For how long (s) a slow tail goes on after the rest that ends a part."""
+    """The time (s) for which a slow filter's tail goes on after the rest that ends a part."""
     return model.settling_time(_QUIET) - quiet_time(model)
 
 

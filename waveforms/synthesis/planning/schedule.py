@@ -45,7 +45,7 @@ class Schedule:
 
 
 def way_gone(speeds: Array, count: int, travel: float) -> Array:
-    """For coefficients (..., knots): the share of the way (..., count) at even times."""
+    """The share of the way (..., count) that is gone at even times, for the coefficients (..., knots)."""
     envelope, basis = _speed_basis(count, travel)
     steps = envelope * np.exp(speeds @ basis.T)
     gone = np.concatenate([0 * steps[..., :1], steps.cumsum(axis=-1)], axis=-1)

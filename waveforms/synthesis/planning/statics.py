@@ -31,7 +31,7 @@ class Rest:
 
     @property
     def positions(self) -> Array:
-        """Of the ions (ions, 3), in m."""
+        """The ions' positions (ions, 3), in m."""
         return self.trap.centres[0]
 
 

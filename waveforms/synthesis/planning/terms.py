@@ -65,7 +65,9 @@ def secular_trace(model: TrapModel, well: Well) -> float:
 
 
 def in_space(well: Well, curvature: Array, trace: float) -> Array:
-    """From the `curvature` (..., 2, 2) in a well's plane to lab axes (..., 3, 3), of that `trace`."""
+    """The curvature (..., 3, 3) in lab axes, of that `trace`, from the `curvature` (..., 2, 2) in a well's
+    plane.
+    """
     whole, third = np.zeros((*curvature.shape[:-2], 3, 3)), 3 - sum(well.plane)
     whole[..., np.array(well.plane)[:, None], well.plane] = curvature
     whole[..., third, third] = trace - np.trace(curvature, axis1=-2, axis2=-1)
@@ -78,7 +80,7 @@ def states_radials(well: Well) -> bool:
 
 
 def tolerances(model: TrapModel, *wells: Well, turning: bool = False) -> Array:
-    """Of the eight terms in a well's tilted axes, with what all the `wells` state.
+    """The tolerances of the eight terms in a well's tilted axes, given what all the `wells` state.
 
     A well that is `turning` follows its whole curvature closely.
     """

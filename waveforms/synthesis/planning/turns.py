@@ -154,8 +154,9 @@ class Reversal(Guide):
 
 
 def _aim(guide: Guide, setting: Setting, share: Array, curvature: Array, push: Array, ends: Array) -> Aim:
-    """For the `curvature` (n, 2, 2) and `push` (n, 3). What the two rests make beyond those is added in the
-    shares `ends` (2, n).
+    """The terms for the `curvature` (n, 2, 2) and `push` (n, 3).
+
+    What the two rests make beyond those is added in the shares `ends` (2, n).
     """
     model, route, (well,) = setting.model, setting.route, guide.start
     rows, wanted = term_rows(model, route, np.array([well.null]), well.species), np.empty((len(share), 8))

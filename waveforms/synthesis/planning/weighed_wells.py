@@ -261,7 +261,7 @@ def _wanted(model: TrapModel, route: Route, well: Well, trace: float) -> Array:
 
 
 def _first_terms(model: TrapModel, route: Route, well: Well) -> Terms:
-    """In its tilted axes."""
+    """A well's terms before any correction, in its tilted axes."""
     route = route.of(well)
     wanted = _wanted(model, route, well, secular_trace(model, well))
     turn, rows = tilting(tilt_of(wanted)), term_rows(model, route, well.point[None], well.species)

@@ -26,7 +26,7 @@ _STEERED = 6
 
 @dataclass(frozen=True, eq=False)
 class Closing:
-    """For `unrounded` samples whose squeezing and exchange are within the error `limit`."""
+    """The rounding of `unrounded` samples whose squeezing and exchange are within the error `limit`."""
 
     quantiser: Quantiser
     objective: Objective
@@ -34,7 +34,7 @@ class Closing:
     limit: float
 
     def codes(self) -> tuple[Array, float, float]:
-        """With their total error, and the part of that which varies with the RF's phase."""
+        """The codes, their total error, and the part of that which varies with the RF's phase."""
         dac, mixing = self.quantiser.dac, self.unrounded.mixing_error
         shaper = Shaper.of(self.unrounded.transfer, dac)
         codes, displaced, varying = self._at_rest(shaper, dac.exact_codes(self.unrounded.samples))

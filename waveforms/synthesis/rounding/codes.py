@@ -69,7 +69,7 @@ class Linearised(Protocol):
 
     @property
     def channels(self) -> NDArray[np.intp]:
-        """Those of the Jacobian."""
+        """The channels that the Jacobian has."""
 
 
 def cancel_rounding(

@@ -37,7 +37,8 @@ class Quantiser:
     def around(
         cls, model: TrapModel, moves: Sequence[SampledMove], waveforms: Sequence[Array], headroom: float
     ) -> Quantiser:
-        """With the finest levels that cover the `waveforms`, and `headroom` times their span either side.
+        """A quantiser with the finest levels that cover the `waveforms`, and `headroom` times their span
+        either side.
 
         A trap that comes twice gets the same codes, so that no part begins with a step.
         """
@@ -70,7 +71,7 @@ class Quantiser:
         return with_ripple(samples, self.swing * (index == first))
 
     def playlist(self, codes: Sequence[Array]) -> Playlist:
-        """From each move's codes (samples, channels), with the rests between them."""
+        """The playlist of each move's codes (samples, channels), with the rests between them."""
         parts: list[list[Array]] = [[] for _ in range(self.moves[-1].part + 1)]
         for move, move_codes in zip(self.moves, codes, strict=True):
             parts[move.part].append(

@@ -44,7 +44,10 @@ _MOST_PRODUCTS = 1.5e9
 
 
 class Shaper:
-    """For `effects` (samples − 2, channels, 2 × modes) per code. `radians` a sample is the slowest mode."""
+    """Shapes the rounding errors, given each code's `effects` (samples − 2, channels, 2 × modes).
+
+    The slowest mode turns by `radians` in a sample.
+    """
 
     def __init__(self, effects: Array, radians: float) -> None:
         sizes, size = np.einsum("ncd,ncd->nc", effects, effects), effects.shape[-1]
@@ -71,7 +74,7 @@ class Shaper:
 
     @classmethod
     def of(cls, transfer: Transfer, dac: DacLevels, first: int = 0) -> Shaper:
-        """For the samples of a motion from the `first` on."""
+        """The shaper for the samples of a motion from the `first` on."""
         motion = transfer.motion
         effects = sample_jacobian(
             transfer, slice(first + 1, motion.samples.shape[1] - 1), rigs=1, whole=False
@@ -80,7 +83,10 @@ class Shaper:
         return cls(effects, motion.first.frequencies.min() * motion.model.period)
 
     def codes(self, exact: Array, limits: Limits, displacements: Array | float = 0.0) -> Array:
-        """Near `exact` (samples, channels), whose ends are whole, and which leaves those `displacements`."""
+        """Whole codes near `exact` (samples, channels).
+
+        The ends of that are whole already, and it leaves those `displacements`.
+        """
         codes, sums = np.rint(exact), np.zeros(self._gains.shape[-1])
         sums[: self._effects.shape[-1]] = displacements
         bounds = np.array([limits.low, limits.high, np.minimum(limits.slew, 1e18)], float)

@@ -25,6 +25,9 @@ def missing_swing(model: TrapModel, moves: Sequence[SampledMove], waveforms: Seq
 
 
 def with_ripple(samples: Array, swing: Array) -> Array:
-    """It changes sign with every sample, so the ion hardly feels it, and the refinement cancels the rest."""
+    """Add a ripple.
+
+    It changes sign with every sample, so the ion hardly feels it, and the refinement cancels the rest.
+    """
     ripple = np.hanning(len(samples)) ** 2 * (-1.0) ** np.arange(len(samples))
     return samples + np.outer(ripple, swing / 2) if swing.any() else samples

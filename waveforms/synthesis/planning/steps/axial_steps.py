@@ -41,7 +41,7 @@ class _AxialPlan(StepPlan):
         """The wells with their ions as the step leaves them. Raises if it is not for such wells."""
 
     def end_positions(self, places: Sequence[float]) -> Sequence[float]:
-        """For wells that start at the `places`."""
+        """Where the wells end, if they start at the `places`."""
         return self.step.end or (float(np.mean(places)),)
 
     def is_at_frequencies(self, frequencies: Sequence[float]) -> bool:
@@ -184,7 +184,7 @@ class ExchangePlan(_AxialPlan):
 
 
 def _axial_frequencies(layout: Layout, axis: int) -> list[float]:
-    """In Hz."""
+    """Each well's axial frequency, in Hz."""
     return [well.frequencies[well.axial(axis) or 0] / _TURN for well in layout.wells]
 
 

@@ -43,7 +43,7 @@ class StepPlan(ABC):
 
     @abstractmethod
     def moves(self, layout: Layout, earlier: Sequence[Move]) -> list[Move]:
-        """From the `layout` that the `earlier` moves leave."""
+        """The step's moves, from the `layout` that the `earlier` moves leave."""
 
     @property
     def start_positions(self) -> tuple[float, ...] | None:
@@ -63,7 +63,9 @@ class StepPlan(ABC):
         return TurnDesigner(self.experiment, self.model, self.fastest)
 
     def prepared(self, layout: Layout, following: Sequence[StepPlan]) -> Layout:
-        """With the radial frequencies that the `following` steps ask of its wells before any well travels."""
+        """The layout with the radial frequencies that the `following` steps ask of it before any well
+        travels.
+        """
         stated: dict[Point, Pair | None] = {}
         for plan in takewhile(lambda plan: plan.stays, following):
             stated = plan.stated_frequencies(layout) | stated
@@ -99,7 +101,10 @@ class StepPlan(ABC):
     def moving(
         self, start: Layout, end: Layout, duration: float | None, smoothness: int, bias: float
     ) -> Move:
-        """With one basic move in each well. Raises `RefusedError` if that does not lead to the `end`."""
+        """A move with one basic move in each well.
+
+        Raises `RefusedError` if that does not lead to the `end`.
+        """
         assert duration is not None
         model, axis, end = self.model, self.experiment.axis, self.prepared(end, self.later)
         if (guides := guides_between(model, axis, start, end, bias)) is None:

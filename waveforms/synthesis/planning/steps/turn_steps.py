@@ -29,7 +29,7 @@ class _TurnPlan(StepPlan):
 
     @property
     def position(self) -> float | None:
-        """Of its well, if it says."""
+        """The position of its well, if the step states one."""
         return None
 
     @abstractmethod
@@ -106,7 +106,10 @@ class _DesignedPlan(_TurnPlan):
         return f", or give it a `position` of {places} µm"
 
     def in_order_of(self, well: Well, frequencies: Pair | None) -> Pair | None:
-        """In rad/s. A later step may name its well's two frequencies in either order, but not change them."""
+        """The step's frequencies, in rad/s.
+
+        A later step may name its well's two frequencies in either order, but not change them.
+        """
         stated = self.step.frequencies
         for order in (1, -1):
             if stated is None or np.allclose(scaled(stated[::order], _TURN), well.frequencies, rtol=SAME):
