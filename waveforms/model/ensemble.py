@@ -56,7 +56,7 @@ class Ensemble:
 
     @cached_property
     def searched(self) -> Ensemble:
-        """The same waveform in the model that searches use, for figures that need many passes and no phases."""
+        """The same in the model that searches use, for figures that need many passes and no phases."""
         return replace(self, model=search_model(self.model, len(self.samples)))
 
     @property
@@ -106,7 +106,7 @@ class Ensemble:
 
 
 def pass_work(model: TrapModel, samples: int, linearised: bool = True) -> float:
-    """The cost of following one rig through so many samples, in time steps of a lone ion behind a few lines."""
+    """The cost of following one rig through the samples, in time steps of a lone ion behind a few lines."""
     sizes, ions = np.array([len(members) for members in model.clusters.members]), len(model.ions)
     derivatives = (sizes.max() * sizes * (sizes + 1)).sum() / 8 * linearised
     per_step = ions * (0.75 * (1 + model.averaged) + len(model.rig.lines) / 30) + ions**2 / 40 + derivatives

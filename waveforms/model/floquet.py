@@ -166,7 +166,7 @@ def _modes(
     path: Array,
     found: NDArray[np.bool_],
 ) -> StaticTrap:
-    """The Floquet modes, from the map `turn` over a `period` and the positions on the way (rigs, steps, ...)."""
+    """The modes, from the map `turn` over a `period` and the positions on the way (rigs, steps, ...)."""
     rigs, _, size, _ = path.shape
     form, ideal = symplectic_form(model), asked.mode_frequencies(model.ions)
     patterns = asked.shapes(model.ions) * np.sqrt(np.repeat(model.species.masses, 3))
@@ -193,7 +193,7 @@ def _modes(
 def _cluster_modes(
     turn: Array, period: float, path: Array, form: Array, patterns: Array, ideal: Array
 ) -> tuple[ComplexArray, Array, ComplexArray, ComplexArray, NDArray[np.bool_]]:
-    """One cluster's basis, frequencies, mixing and shapes, numbered like the `patterns`, and if it is stable."""
+    """A cluster's basis, frequencies, mixing and shapes, numbered like `patterns`, and if it is stable."""
     _, steps, size, _ = path.shape
     values, vectors = np.linalg.eig(turn)
     falling = np.argsort(values.imag, axis=1)[:, :size]

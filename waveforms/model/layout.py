@@ -127,7 +127,7 @@ class Well(Trap):
         return _chain(len(self.ions))[0] * length
 
     def axial_modes(self, ions: Sequence[Ion]) -> tuple[Array, Array]:
-        """The rising axial frequencies in a harmonic well, and the mass-weighted patterns (modes, its ions)."""
+        """The rising axial frequencies in a harmonic well, and mass-weighted patterns (modes, its ions)."""
         ratios = np.array([ions[index].charge_to_mass for index in self.ions])
         lightness = np.sqrt(np.abs(ratios / (self.species or ions[0]).charge_to_mass))
         squares, patterns = np.linalg.eigh(_chain(len(self.ions))[1] * np.outer(lightness, lightness))

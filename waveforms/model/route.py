@@ -142,7 +142,7 @@ class Route:
 
 
 def linear_route(cells: Cells) -> Route | None:
-    """The route along the lab axis in which the RF is weakest, if there are potentials and a null along it."""
+    """The route along the axis in which the RF is weakest, if there are potentials and a null along it."""
     calibration = cells.calibration
     assert calibration.rf
     route = Route(cells, int(np.abs(calibration.rf.mathieu_q(cells.ion).diagonal()).argmin()))

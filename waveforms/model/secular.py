@@ -56,7 +56,7 @@ class LocalResponse:
 
 @cached_with_first
 def voltage_map(model: TrapModel, plane: tuple[int, int], null: Point) -> VoltageMap:
-    """The map from a trap that is wanted in the `plane`, about a point of the RF `null`, to channel voltages."""
+    """The map from a trap in the `plane`, about a point of the RF `null`, to channel voltages."""
     local = model.calibration
     if null != tuple(local.origin):
         terms = model.cells.at(np.array(null))

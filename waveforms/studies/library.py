@@ -151,7 +151,7 @@ class Library:
     def shimmed(
         self, fields: Sequence[Mapping[str, Any]] | Mapping[str, Any] = (), *, bias: Any = None
     ) -> Library:
-        """The library with every move as `Program.shimmed` makes it, and the same codes wherever they meet."""
+        """The library with every move as `Program.shimmed` makes it, and equal codes where they meet."""
         plain = self.unshimmed or (None if self._shims else self)
 
         def on(meeting: Meeting) -> dict[Way, Program]:

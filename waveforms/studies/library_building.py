@@ -74,7 +74,7 @@ def _built(experiment: Experiment) -> dict[str, Any] | Exception:
 
 
 def _built_before(experiment: Experiment, earlier: Library | None) -> Program | None:
-    """An earlier program that asked for the same voltages, under any names, and was held to the same limits."""
+    """An earlier program that asked for the same voltages, under any names, and had the same limits."""
     limits = ("error_limit", "frequency_limit", "expected_limit")
     for program in earlier.moves.values() if earlier else ():
         same_limits = all(getattr(program.experiment, name) == getattr(experiment, name) for name in limits)

@@ -78,7 +78,7 @@ class Shim:
 
 @dataclass(frozen=True, eq=False)
 class PartShims:
-    """The shims for the `volts` (samples, channels) of a part, whose moves begin at the times `starts` (s)."""
+    """The shims for a part's `volts` (samples, channels), whose moves begin at the times `starts` (s)."""
 
     model: TrapModel
     trajectory: Trajectory

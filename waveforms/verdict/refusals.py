@@ -56,7 +56,7 @@ def repulsive_design(
     found: Sequence[tuple[Move, RepulsiveSegment]],
     fastest: Fastest,
 ) -> RefusedError:
-    """The refusal, with the shortest duration at which the first step at fault would confine, if it has one."""
+    """The refusal, with the shortest duration at which the first step at fault would confine, if any."""
     move = found[0][0]
     steps, step = experiment.protocol[: move.step], experiment.protocol[move.step]
 

@@ -43,7 +43,7 @@ _ABOVE_MODES = 1.4
 def advice(
     experiment: Experiment, ensemble: Ensemble, forecast: Forecast, moves: Sequence[SampledMove]
 ) -> list[str]:
-    """The advice for a part's forecast on the rigs of the `ensemble`, with its `moves` if it was built here."""
+    """Advice for a part's forecast on the rigs of the `ensemble`, with its `moves` if it was built here."""
     aim = aim_of(experiment)
     if forecast.quanta <= aim and not forecast.loss_chance:
         return []

@@ -81,7 +81,7 @@ class SplitModel:
         return max(math.ceil(_STEPS_PER_PERIOD * self.fastest * self.duration), _FEWEST_STEPS)
 
     def quanta(self, gone: Array, detuning: Array, effort: Array) -> Array:
-        """The quanta on each rig, for the share `gone` of the way, the `detuning` and the `effort` (steps,)."""
+        """Each rig's quanta, for the share `gone` of the way, the `detuning` and the `effort` (steps,)."""
         model, step, (asked, table) = self.setting.model, self.duration / (self.steps - 1), self._tables
         missing, tunable, raising, lowering = (
             np.interp(gone, np.linspace(0, 1, _TABLE), row) for row in asked

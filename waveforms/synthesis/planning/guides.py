@@ -221,7 +221,7 @@ class Carry(Guide):
         return Aim(Terms.joined(parts), centres[:, None] + blend(offsets, progress))
 
     def _barriers(self, setting: Setting, places: Array, progress: Array) -> Terms:
-        """The terms that keep the depth: on each side, the energy at the distance of the end wells' barriers."""
+        """The terms for the depth: on each side, the energy at the distance of the end wells' barriers."""
         model, wells, height = setting.model, (self.start[0], self.end[0]), setting.model.calibration.height
         profile = Profile.about(setting.route, wells[0].null, 16 + math.ceil(np.ptp(places) / height))
         ion, distances = wells[0].species or model.ions[0], []

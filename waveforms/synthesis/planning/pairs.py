@@ -145,7 +145,7 @@ class Pair(Guide):
         return null_space(self._members.T)
 
     def _end_places(self, setting: Setting) -> tuple[Array, Array]:
-        """The groups' mean places (2, 2) in the two end layouts, and the ions' offsets from those (2, ions)."""
+        """The groups' mean places (2, 2) in both end layouts, and the ions' offsets from those (2, ions)."""
         places = np.array([rest.positions[self.ions, setting.route.axis] for rest in setting.rests])
         means = places @ self._members / self._members.sum(axis=0)
         return means, places - means @ self._members.T

@@ -57,7 +57,7 @@ def wanted_curvature(model: TrapModel, route: Route, well: Well, trace: float) -
 
 
 def image_nearness(model: TrapModel, frequencies: Array) -> Array:
-    """How near each frequency (rad/s) is to an image: 1 on a multiple of the sample rate, and 0 far from any."""
+    """How near each frequency (rad/s) is to an image: 1 on a multiple of the sample rate, 0 far from any."""
     rate = 2 * np.pi * model.rig.sample_rate
     distance = frequencies - rate * np.maximum(np.rint(frequencies / rate), 1)
     return 1 / (1 + (distance / min(_IMAGE_SHARE * rate, _IMAGE_WIDTH)) ** 2) ** 2
