@@ -13,7 +13,7 @@ from waveforms.model.motion import Motion
 from waveforms.model.trap_model import TrapModel
 
 _MOMENTS = 1500
-# In heights of the ion: how far beyond its first and its last well an ion is followed.
+# An ion counts as lost once it is this many of its heights from its way.
 _FOLLOWED = 3.0
 
 
@@ -29,12 +29,10 @@ class Escape:
     ion: int
 
 
-def region_around(model: TrapModel, points: Array) -> Array:
-    """The corners (2, 3) beyond which an ion that should stay among the `points` (..., 3) is given up."""
-    flat = points.reshape(-1, 3)
-    return np.array([flat.min(axis=0), flat.max(axis=0)]) + _FOLLOWED * model.calibration.height * np.array(
-        [[-1], [1]]
-    )
+def region_around(model: TrapModel, points: Array, heights: float = _FOLLOWED) -> Array:
+    """The corners (2, 3) of the box that reaches so many ion `heights` beyond the `points` (..., 3)."""
+    flat, margin = points.reshape(-1, 3), heights * model.calibration.height
+    return np.array([flat.min(axis=0) - margin, flat.max(axis=0) + margin])
 
 
 def escape(model: TrapModel, volts: Array, traps: tuple[Layout, Layout], region: Array) -> Escape | None:

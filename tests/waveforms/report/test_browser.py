@@ -23,9 +23,9 @@ addEventListener("load", async () => {
   const all = selector => [...document.querySelectorAll(selector)];
   const look = () => ({
     moment: +input.value, button: play.textContent, readout: all(".readout")[0].textContent,
-    ions: all(".ion").map(own => own.getBoundingClientRect().x),
+    ions: all(".ion").map(element => element.getBoundingClientRect().x),
     well: all(".well")[0].getAttribute("points"), cursor: all(".timed i")[0].getBoundingClientRect().x,
-    fills: all(".electrode").map(own => getComputedStyle(own).fill),
+    fills: all(".electrode").map(element => getComputedStyle(element).fill),
   });
   const wait = time => new Promise(done => setTimeout(done, time));
   const seen = {start: look(), shown: input.offsetWidth > 0};
@@ -33,8 +33,8 @@ addEventListener("load", async () => {
   play.click(); await wait(1000); seen.playing = look();
   play.click(); seen.paused = look(); await wait(1000); seen.later = look();
   play.click(); await wait(10000); seen.over = look();
-  seen.broken = all("img").filter(own => !own.naturalWidth).length;
-  seen.names = all(".electrode title").map(own => own.textContent);
+  seen.broken = all("img").filter(element => !element.naturalWidth).length;
+  seen.names = all(".electrode title").map(element => element.textContent);
   document.body.textContent = "SEEN" + JSON.stringify(seen) + "SEEN";
   console.log("done");
 });

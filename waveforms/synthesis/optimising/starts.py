@@ -19,6 +19,7 @@ from waveforms.errors import RefusedError
 from waveforms.experiment import Tolerances
 from waveforms.model.deviations import searched_deviations
 from waveforms.model.ensemble import Ensemble, is_quick, lost_rigs, normal_draws, pass_work, search_model
+from waveforms.model.escape import region_around
 from waveforms.model.trap_model import TrapModel
 from waveforms.synthesis.limits import Limits
 from waveforms.synthesis.optimising.compensation import ARRIVED, Compensated, smoothed
@@ -174,8 +175,7 @@ class StartSearch:
             ((1, 0), (0, 0)),
         )
         # Following an escaped ion would compute the field all along its flight.
-        way, margin = self.move.positions.reshape(-1, 3), model.calibration.height
-        region = np.array([way.min(axis=0) - margin, way.max(axis=0) + margin])
+        region = region_around(model, self.move.positions, heights=1)
         ensemble = Ensemble(model, start.compensated.samples, self.move.trajectory.target, region=region)
         try:
             played = ensemble.play(deviations, factors, linearised=ensemble.linearised)
